@@ -1,0 +1,2 @@
+name: napari-svcm
+display_name: SVCM

@@ -1,0 +1,40 @@
+"""The spatially varying coefficient model (Zhu, Fan and Kong 2014).
+
+The names in ``__all__`` are the public interface. The submodules are private.
+
+>>> import napari_svcm as svcm
+>>> cohort, truth = svcm.simulate(n=60, seed=0)
+>>> svcm.fit(cohort, "group + age").test("group").p.shape
+(64, 64, 8)
+"""
+
+from importlib import import_module
+from typing import Any
+
+from napari_svcm.errors import Cancelled, InputError
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `svcm --help` and napari's plugin scan stay quick.
+_HOMES = {
+    "Cohort": "model.cohort",
+    "clusters": "inference.clusters",
+    "correct": "inference.corrections",
+    "fit": "model.fitting",
+    "load": "io.results",
+    "read_cohort": "io.cohort",
+    "save": "io.results",
+    "simulate": "study.phantom",
+}
+
+__all__ = ["Cancelled", "InputError", *_HOMES]  # noqa: PLE0604, RUF100
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,103 @@
+"""Large arrays under a memory limit: in RAM while they fit, in scratch files past that."""
+
+import math
+import mmap
+import os
+import shutil
+import tempfile
+import weakref
+from pathlib import Path
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
+
+from napari_svcm.errors import InputError
+
+GB = 1e9
+_SHARE_OF_FREE = 0.7
+# Shares of the limit that arrays may fill. The rest is for Python, small maps and mapped pages.
+_HOT_SHARE, _COLD_SHARE = 0.75, 0.3
+_TRIM_SHARE = 0.8
+_CACHE_LINE = 64
+
+# Counted for the whole process, since a cohort and earlier fits outlive the job that made them.
+_in_ram: dict[int, int] = {}
+_mapped: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+
+
+class Memory:
+    """Hands out zeroed arrays. `limit` is in GB; by default it is 70% of what is free."""
+
+    def __init__(self, limit: float | None = None, scratch: str | os.PathLike[str] | None = None) -> None:
+        if limit is not None and not (isinstance(limit, int | float) and 0 < limit < math.inf):
+            raise InputError(f"The memory limit must be a positive number of GB, not {limit!r}.")
+        self.scratch = Path(scratch or tempfile.gettempdir())
+        if not self.scratch.is_dir():
+            raise InputError(f"The scratch folder {self.scratch} does not exist.")
+        self.limit = limit * GB if limit else _SHARE_OF_FREE * (_free_bytes() + _bytes_in_ram())
+
+    def fits(self, size: int, *, hot: bool = False) -> bool:
+        return _bytes_in_ram() + size <= self.limit * (_HOT_SHARE if hot else _COLD_SHARE)
+
+    def require(self, size: int, what: str) -> None:
+        """Refuse work that needs more bytes than memory and scratch space hold together."""
+        disk = shutil.disk_usage(self.scratch).free
+        if size > self.limit * _COLD_SHARE + disk:
+            raise InputError(
+                f"{what} needs {size / GB:.1f} GB, but the memory limit is {self.limit / GB:.1f} GB and "
+                f"{self.scratch} has {disk / GB:.1f} GB free. Use a smaller mask or another scratch folder."
+            )
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32, *, hot: bool = False) -> np.ndarray:
+        """A cache-aligned array. `hot` ones are rewritten often, so they have first claim on RAM."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if size == 0 or self.fits(size, hot=hot):
+            block = np.zeros(size + _CACHE_LINE, np.uint8)
+            _in_ram[id(block)] = size
+            weakref.finalize(block, _in_ram.pop, id(block), None)
+            start = -block.ctypes.data % _CACHE_LINE
+            return block[start : start + size].view(dtype).reshape(shape)
+        return np.frombuffer(self._map_scratch(size), dtype).reshape(shape)
+
+    def trim(self) -> None:
+        """Near the limit, hand the pages of scratch files back to the system. No data are lost."""
+        near_limit = _mapped and psutil.Process().memory_info().rss > _TRIM_SHARE * self.limit
+        if near_limit and hasattr(mmap, "MADV_DONTNEED"):
+            for mapping in list(_mapped):
+                mapping.madvise(mmap.MADV_DONTNEED)
+
+    def _map_scratch(self, size: int) -> mmap.mmap:
+        # The file has no name, so the system removes it however the process ends.
+        try:
+            with tempfile.TemporaryFile(dir=self.scratch, prefix="svcm-") as file:
+                if hasattr(os, "posix_fallocate"):  # a full disk must fail here, not as a bus error later
+                    os.posix_fallocate(file.fileno(), 0, size)
+                else:
+                    file.truncate(size)
+                mapping = mmap.mmap(file.fileno(), size)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make a scratch file of {size / GB:.1f} GB in {self.scratch}: {error.strerror}. "
+                "Raise the memory limit or choose another scratch folder."
+            ) from error
+        _mapped.add(mapping)
+        return mapping
+
+
+def _bytes_in_ram() -> int:
+    return sum(list(_in_ram.values()))
+
+
+def _free_bytes() -> int:
+    """Free memory, capped by the control group of a container or a SLURM job."""
+    free = psutil.virtual_memory().available
+    try:
+        own = Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2]
+        for group in (Path(own), *Path(own).parents):
+            cap = Path("/sys/fs/cgroup", group, "memory.max")
+            if cap.exists() and (text := cap.read_text().strip()).isdigit():
+                free = min(free, max(int(text) - psutil.Process().memory_info().rss, 0))
+    except OSError:
+        pass
+    return free

@@ -1,0 +1,1 @@
+"""Images, tables, meshes, atlases and saved results: the only code that knows file formats."""

@@ -1,0 +1,1 @@
+"""Cohort, design, settings, the three stages put together, and their results."""

@@ -1,0 +1,104 @@
+"""The settings of a fit, shared by Python, the command and the docks."""
+
+import math
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+
+from napari_svcm.errors import InputError
+from napari_svcm.model import limits
+
+METHODS = ("calibrated", "paper", "lce", "gks")
+KERNELS = ("exponential", "plateau")
+STAGE_ONE = ("bandwidth", "variance_share")  # a change to any other setting reruns Stage II alone
+
+_CHI2_80 = 1.6424  # the 0.8 quantile of chi-square(1)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Distances are in voxels (the smallest edge; on a mesh the median edge) unless said to be mm."""
+
+    method: str = "calibrated"
+    steps: int = 10
+    growth: float = 1.1  # the radius at step s is growth**s
+    kernel: str = "exponential"  # exp(-u), or "plateau": min(1, 2(1 - u))+
+    c_n: float | None = None  # None: 1.6424 n^0.4
+    stop_rule: bool | None = None  # None: on for "paper" alone
+    bandwidth: float | None = None  # of Stage I's local linear fit; None: by GCV
+    variance_share: float = 0.8  # that the counted components must reach
+    robust: bool = False
+    groups: str | None = None  # the column that says which rows belong together
+    radius: float = 2.0  # of "lce"
+    fwhm: float | None = None  # of "gks", in mm; None: three voxels
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("kernel", KERNELS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Choose from {', '.join(choices)}.")
+        if not isinstance(self.steps, Integral) or self.steps < 0:
+            raise InputError(f"steps must be a whole number from 0 up, not {self.steps!r}.")
+        object.__setattr__(self, "steps", int(self.steps))
+        for name, floor in (("growth", 1), ("radius", 1), ("variance_share", 0)):
+            self._take_number(name, floor)
+        for name, floor in (("c_n", 0), ("bandwidth", 1), ("fwhm", 0)):
+            if getattr(self, name) is not None:
+                self._take_number(name, floor)
+        self._take_flag("robust")
+        if self.stop_rule is not None:
+            self._take_flag("stop_rule")
+        if self.groups is not None and not isinstance(self.groups, str):
+            raise InputError("groups must be the name of a column of the table.")
+        if self.variance_share > 1:
+            raise InputError(f"variance_share is a share, at most 1, not {self.variance_share:g}.")
+        if self.sandwich and self.method in ("paper", "lce"):
+            raise InputError(
+                f"The {self.method} method takes subjects as independent and equally noisy. "
+                "Use calibrated or gks with robust or groups."
+            )
+        limits.refuse_past(self.steps, limits.MAX_STEPS, "The number of steps")
+        limits.refuse_past(self.growth, limits.MAX_RADIUS, "The growth")
+        last_radius = round(self.growth**self.steps, 1)
+        limits.refuse_past(last_radius, limits.MAX_RADIUS, "The last radius in voxels, growth^steps,")
+        limits.refuse_past(self.bandwidth or 0, limits.MAX_BANDWIDTH, "The bandwidth in voxels")
+        limits.refuse_past(self.radius, limits.MAX_BANDWIDTH, "The radius in voxels")
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Self:
+        known = [setting.name for setting in fields(cls)]
+        for name in keywords.keys() - set(known):
+            raise InputError(
+                f"Unknown setting {name!r}. Try {', '.join(get_close_matches(name, known) or known)}."
+            )
+        return cls(**keywords)
+
+    @property
+    def adaptive(self) -> bool:
+        return self.method in ("calibrated", "paper")
+
+    @property
+    def sandwich(self) -> bool:
+        return self.robust or self.groups is not None
+
+    @property
+    def stops(self) -> bool:
+        return self.method == "paper" if self.stop_rule is None else self.stop_rule
+
+    def similarity_scale(self, subjects: int) -> float:
+        """C_n: the larger it is, the more unlike a neighbour may be and still count."""
+        return self.c_n or _CHI2_80 * subjects**0.4
+
+    def _take_number(self, name: str, floor: float) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, Real) or not floor < float(value) < math.inf:
+            raise InputError(f"{name} must be a number above {floor}, not {value!r}.")
+        object.__setattr__(self, name, float(value))
+
+    def _take_flag(self, name: str) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+        object.__setattr__(self, name, bool(value))

@@ -1,0 +1,1 @@
+"""The phantom, Monte Carlo runs and prediction."""
