@@ -1,0 +1,211 @@
+"""A cohort: one image a subject on a common grid or mesh, and a table of covariates."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.errors import InputError
+from napari_svcm.model import limits
+from napari_svcm.model.gather import ArraySource, Source, gather
+from napari_svcm.model.geometry import as_mask, checked_grid, checked_surface
+from napari_svcm.model.selection import Selection, column_chunks, missing_values, select
+from napari_svcm.model.space import Space, Surface
+from napari_svcm.model.table import ID, choose_column, tidy, unique_labels, with_ids
+
+READING = "Reading images"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cohort:
+    """Made by `read_cohort` or `Cohort.from_arrays`."""
+
+    table: pd.DataFrame  # a row per image, with participant_id
+    space: Space
+    values: np.ndarray  # (n, M), values that are not finite included
+    locations: np.ndarray  # (M,) sorted flat indices: the given mask, or wherever the images differ
+    source: Source
+    given_mask: np.ndarray | None = None
+    zero_as_missing: bool = False
+    mean_threshold: float | None = None  # a location's mean must be above it
+    warnings: tuple[str, ...] = ()  # from reading; those on the mask are the selection's
+    unmatched: dict[str, str] = field(default_factory=dict)  # ids without an image, and why
+    origin: dict[str, Any] = field(default_factory=dict)  # the arguments of read_cohort
+
+    @classmethod
+    def from_arrays(
+        cls,
+        images: Any,
+        table: pd.DataFrame,
+        mask: Any = None,
+        affine: Any = None,
+        *,
+        mesh: Surface | tuple[Any, Any] | None = None,
+        zero_as_missing: bool = False,
+        mean_threshold: float | None = None,
+        threads: int | None = None,
+        progress: Progress | None = None,
+        memory: float | None = None,
+        scratch: Any = None,
+    ) -> Self:
+        """`images` is (n, x, y, z) or (n, x, y), in the order of the table's rows; 1 mm with no `affine`.
+
+        With a `mesh` of (vertices, faces), it is (n, vertices).
+
+        >>> images = np.random.default_rng(0).normal(size=(3, 4, 5))
+        >>> Cohort.from_arrays(images, pd.DataFrame({"age": [20, 30, 40]}))
+        <Cohort of 3 images, 4 x 5 pixels>
+        """
+        images = _as_stack(images)
+        table = tidy(table)
+        table = with_ids(table, choose_column(table, "id", None))
+        if images.shape[0] != len(table):
+            raise InputError(
+                f"The table has {len(table)} rows, but the images, of shape {images.shape}, have "
+                f"{images.shape[0]} along their first axis, which must be the subjects'."
+            )
+        space = _space_of(tuple(images.shape[1:]), affine, mesh)
+        with Job(threads, progress, memory, scratch) as job, job.stage(READING):
+            source = ArraySource(images, space.shape)
+            return cls.from_source(source, table, space, mask, zero_as_missing, mean_threshold, job)
+
+    @classmethod
+    def from_source(
+        cls,
+        source: Source,
+        table: pd.DataFrame,
+        space: Space,
+        mask: Any,
+        zero_as_missing: bool,
+        mean_threshold: float | None,
+        job: Job,
+    ) -> Self:
+        if len(table) < 2:
+            raise InputError(f"A cohort needs at least 2 images, and this has {len(table)}.")
+        limits.refuse_past(len(table), limits.MAX_SUBJECTS, "The number of subjects")
+        threshold = _checked_threshold(mean_threshold)
+        mask = None if mask is None else as_mask(mask, space)
+        values, locations = gather(source, mask, job)
+        return cls(table, space, values, locations, source, mask, bool(zero_as_missing), threshold)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.space.shape))
+        return f"<Cohort of {len(self)} images, {shape} {self.space.location_name}>"
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def ids(self) -> tuple[str, ...]:
+        return tuple(self.table[ID])
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The ids, numbered where they repeat."""
+        return unique_labels(self.ids)
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The locations that are usable with every subject in."""
+        with Job() as job:
+            return self.select(np.arange(len(self)), job).mask
+
+    def select(self, rows: Any, job: Job) -> Selection:
+        """The locations that are finite in all of these rows, and not constant over them."""
+        return select(self, np.asarray(rows, np.intp), job)
+
+    def image(self, row: int) -> np.ndarray:
+        """A subject's whole image, outside the mask too."""
+        return np.array(self.source.read(range(len(self))[row]), order="C")
+
+    def mean_image(self) -> np.ndarray:
+        """The mean over the subjects who have a value. NaN outside a given mask."""
+        return self._summaries[0].copy()
+
+    def coverage(self) -> np.ndarray:
+        """How many subjects have a value at each location. NaN outside a given mask."""
+        return self._summaries[1].copy()
+
+    def with_mask(
+        self,
+        mask: Any,
+        zero_as_missing: bool = False,
+        mean_threshold: float | None = None,
+        *,
+        threads: int | None = None,
+        progress: Progress | None = None,
+        memory: float | None = None,
+        scratch: Any = None,
+    ) -> Self:
+        """The same subjects under another mask, or none. The images are read again if the mask differs."""
+        rules: dict[str, Any] = {
+            "zero_as_missing": bool(zero_as_missing),
+            "mean_threshold": _checked_threshold(mean_threshold),
+        }
+        origin = {**self.origin, **rules} if self.origin else {}
+        mask = None if mask is None else as_mask(mask, self.space)
+        if np.array_equal(np.asarray(mask), np.asarray(self.given_mask)):
+            return replace(self, origin=origin, **rules)
+        if origin:
+            origin.update(mask=None, mask_from_array=mask is not None)
+        with Job(threads, progress, memory, scratch) as job, job.stage(READING):
+            values, locations = gather(self.source, mask, job)
+        return replace(self, values=values, locations=locations, given_mask=mask, origin=origin, **rules)
+
+    @cached_property
+    def _summaries(self) -> np.ndarray:
+        maps = np.full((2, self.space.size), np.nan, np.float32)
+        if self.given_mask is None:  # elsewhere every image is like the first
+            first = self.image(0).ravel()
+            present = ~missing_values(first, self.zero_as_missing)
+            maps[:] = np.where(present, first, np.nan), present * len(self)
+
+        def summarise(part: slice) -> None:
+            block = self.values[:, part]
+            present = ~missing_values(block, self.zero_as_missing)
+            count = present.sum(axis=0)
+            with np.errstate(invalid="ignore"):
+                mean = block.sum(axis=0, dtype=np.float64, where=present) / count
+            maps[:, self.locations[part]] = mean, count
+
+        with Job() as job:
+            job.map(summarise, column_chunks(self))
+        return maps.reshape(2, *self.space.shape)
+
+
+def _as_stack(images: Any) -> Any:
+    if not (hasattr(images, "shape") and isinstance(getattr(images, "dtype", None), np.dtype)):
+        try:
+            images = np.asarray(images)
+        except ValueError as error:
+            raise InputError("The images must all have the same shape.") from error
+    if images.dtype.kind not in "biuf" or len(images.shape) < 2:
+        raise InputError(
+            f"The images must be numbers with subjects first, not {images.dtype} of shape {images.shape}."
+        )
+    return images
+
+
+def _space_of(shape: tuple[int, ...], affine: Any, mesh: Surface | tuple[Any, Any] | None) -> Space:
+    if mesh is None:
+        if len(shape) == 1:
+            raise InputError("Each image has one axis. Give a mesh, or images of 2 or 3 axes.")
+        return checked_grid(shape, np.eye(4) if affine is None else affine, "The images")
+    if not isinstance(mesh, Surface):
+        if not isinstance(mesh, tuple | list) or len(mesh) != 2:
+            raise InputError("mesh must be a pair of arrays: (vertices, faces).")
+        mesh = checked_surface(mesh[0], mesh[1], "The mesh")
+    if shape != mesh.shape:
+        raise InputError(f"Each image has shape {shape}, but the mesh has {mesh.size:,} vertices.")
+    return mesh
+
+
+def _checked_threshold(threshold: Any) -> float | None:
+    if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
+        raise InputError(f"mean_threshold must be a number, not {threshold!r}.")
+    return None if threshold is None else float(threshold)

@@ -1,0 +1,242 @@
+"""The expressions inside a formula, such as `log(age)` or `C(site, contr.sum)`.
+
+formulaic would hand them to Python's `eval`. A formula may come from a saved result, so they are
+interpreted here instead: columns, numbers, arithmetic, comparisons and the functions of `FUNCTIONS`.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from pandas.api import types
+
+from napari_svcm.errors import InputError
+from napari_svcm.model import limits
+from napari_svcm.model.table import as_text, find_column
+from napari_svcm.model.wording import listing, suggestion
+
+_MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "sin", "cos", "tanh")
+_MATHS += ("minimum", "maximum", "floor", "ceil", "sign")
+_STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cc")
+_CODINGS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **{
+        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+        for name in ("treatment", "SAS", "sum", "helmert", "diff", "poly")
+    },
+}
+FUNCTIONS: dict[str, Any] = {
+    **{name: TRANSFORMS[name] for name in ("C", "I", "Q", *_STATEFUL)},
+    **{prefix + name: getattr(np, name) for name in _MATHS for prefix in ("", "np.")},
+    **_CODINGS,
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.float_power,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_STRING_OR_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+class Expression:
+    """One factor of a formula. It remembers what `center` and the like learn from the first table."""
+
+    def __init__(self, text: str, *, is_column: bool) -> None:
+        self.text = text
+        code = f"Q({text!r})" if is_column else _STRING_OR_QUOTED.sub(lambda m: m[1] or f"Q({m[2]!r})", text)
+        try:
+            self._tree = ast.parse(code, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError) as error:
+            raise InputError(f"Cannot read {text!r} in the formula.") from error
+        self._learnt: dict[ast.AST, dict[str, Any]] = {}
+        self.is_factor = _called(self._tree) == "C"
+        self.columns = list(dict.fromkeys(self._checked_columns(self._tree)))
+
+    @property
+    def plain_column(self) -> str | None:
+        """The column's name, where this is a column by itself or in `C(...)`."""
+        node = self._tree
+        return _column_name(node.args[0] if isinstance(node, ast.Call) and self.is_factor else node)
+
+    def evaluate(self, table: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(self._tree, table)
+        except InputError:
+            raise
+        except Exception as error:  # whatever a transform makes of arguments that do not suit it
+            words = [name for name in self.columns if _is_text(table[find_column(name, table.columns)])]
+            cause = f"{words[0]!r} holds words, not numbers" if words and not self.is_factor else error
+            raise InputError(f"Cannot work out {self.text} in the formula: {cause}.") from error
+
+    def _checked_columns(self, node: ast.expr) -> Iterator[str]:
+        if _dotted(node) in _CODINGS and isinstance(node, ast.Attribute):
+            return
+        if (name := _column_name(node)) is not None:
+            yield name
+            return
+        match node:
+            case ast.Constant(value=int() | float() | str() | None):
+                children: list[ast.expr] = []
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                children = items
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                children = [operand]
+            case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
+                children = [left, right]
+            case ast.Compare(ops=[op], left=left, comparators=[right]) if type(op) in _OPERATORS:
+                children = [left, right]
+            case ast.Call(args=args, keywords=keywords) if _called(node) is not None:
+                children = self._checked_arguments(_called(node) or "", args, keywords)
+            case _:
+                raise InputError(
+                    f"{ast.unparse(node)} cannot be used in a formula, which takes columns, numbers, "
+                    "arithmetic and functions such as C, I, center, poly and log."
+                )
+        for child in children:
+            yield from self._checked_columns(child)
+
+    def _checked_arguments(self, name: str, args: list[ast.expr], named: list[ast.keyword]) -> list[ast.expr]:
+        if name not in FUNCTIONS:
+            raise InputError(
+                f"A formula has no function {name!r}. {suggestion(name, FUNCTIONS)} "
+                "A column name with brackets goes between backticks."
+            )
+        function = FUNCTIONS[name]
+        if (
+            name == "Q"
+            or (not args and name not in _CODINGS)
+            or any((keyword.arg or "_").startswith("_") for keyword in named)
+            or (isinstance(function, np.ufunc) and (named or len(args) != function.nin))
+        ):
+            raise InputError(f"The arguments of {name} are wrong in {self.text}.")
+        children = [*args, *(keyword.value for keyword in named)]
+        return [child for child in children if not (name == "C" and _is_coding(child, args))]
+
+    def _value(self, node: ast.expr, table: pd.DataFrame) -> Any:
+        if (name := _column_name(node)) is not None:
+            return table[find_column(name, table.columns)]
+        match node:
+            case ast.Constant(value=value):
+                return value
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self._value(item, table) for item in items]
+            case ast.UnaryOp(op=op, operand=operand):
+                return _OPERATORS[type(op)](self._value(operand, table))
+            case ast.BinOp(op=op, left=left, right=right):
+                return _OPERATORS[type(op)](*(_numbers(self._value(side, table)) for side in (left, right)))
+            case ast.Compare(ops=[op], left=left, comparators=[right]):
+                return _OPERATORS[type(op)](self._value(left, table), self._value(right, table))
+            case ast.Call():
+                return self._call(node, table)
+        return _CODINGS[_dotted(node) or ""]
+
+    def _call(self, node: ast.Call, table: pd.DataFrame) -> Any:
+        name = _called(node) or ""
+
+        def argument(child: ast.expr) -> Any:
+            if name == "C" and _is_coding(child, node.args):
+                return _CODINGS[_dotted(child) or ""]
+            return self._value(child, table)
+
+        args = [argument(child) for child in node.args]
+        named = {keyword.arg or "": argument(keyword.value) for keyword in node.keywords}
+        if name == "C":
+            args[0] = self._levels(
+                pd.Series(np.asarray(args[0])) if not hasattr(args[0], "iloc") else args[0]
+            )
+            self._check_levels(node, args, named)
+        elif name in _STATEFUL:
+            args[0] = _numbers(args[0])
+            for size in (*args[1:2], named.get("degree"), named.get("df")):
+                if isinstance(size, int) and name not in ("scale", "standardize"):
+                    limits.refuse_past(size, limits.MAX_TERMS, f"The number of columns of {self.text}")
+            named["_state"] = self._learnt.setdefault(node, {})
+        elif isinstance(FUNCTIONS[name], np.ufunc):
+            args = [_numbers(value) for value in args]
+        return FUNCTIONS[name](*args, **named)
+
+    @staticmethod
+    def _levels(column: pd.Series) -> pd.Series:
+        """Whole numbers as integers, so that a level is named 2 and not 2.0."""
+        if types.is_float_dtype(column) and (column % 1 == 0).all():
+            column = column.astype(np.int64)
+        if column.isna().any():
+            raise ValueError("it is not defined for every subject")
+        limits.refuse_past(column.nunique(), limits.MAX_TERMS, f"The number of levels of {column.name}")
+        return column
+
+    def _check_levels(self, node: ast.Call, args: list[Any], named: dict[str, Any]) -> None:
+        """formulaic would code a level that it does not expect as the reference level."""
+        seen = list(dict.fromkeys(args[0]))
+        levels = self._learnt.setdefault(node, {"levels": named.get("levels") or seen})["levels"]
+        if unknown := [level for level in seen if level not in levels]:
+            raise InputError(
+                f"{self.text} has no level {listing(map(repr, unknown))}. "
+                f"Its levels are {listing(map(repr, levels), 20)}."
+            )
+        coding = args[1] if len(args) > 1 else named.get("contrasts")
+        base = getattr(coding, "base", None)
+        if type(base) in (str, int, float, bool) and coding is not None:
+            alike = [level for level in levels if as_text(level) == as_text(base)]
+            if not alike:
+                raise InputError(
+                    f"The reference level {base!r} of {self.text} is not among the subjects used. "
+                    f"Choose from {listing(map(repr, levels), 20)}."
+                )
+            coding.base = alike[0]
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, str | list) or (isinstance(value, pd.Series) and _is_text(value)):
+        raise TypeError("arithmetic needs numbers")
+    return np.asarray(value, float)[()]
+
+
+def _is_text(column: pd.Series) -> bool:
+    return not types.is_numeric_dtype(column)
+
+
+def _is_coding(node: ast.expr, args: list[ast.expr]) -> bool:
+    """`Sum` in `C(site, Sum)`, though not in `C(Sum)`, where it is a column."""
+    return node is not args[0] and _dotted(node) in _CODINGS
+
+
+def _dotted(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=value, attr=attribute) if owner := _dotted(value):
+            return f"{owner}.{attribute}"
+    return None
+
+
+def _called(node: ast.expr) -> str | None:
+    return _dotted(node.func) if isinstance(node, ast.Call) else None
+
+
+def _column_name(node: ast.expr) -> str | None:
+    """A dotted name is a column as R writes them, never an attribute."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            return name
+    return None if isinstance(node, ast.Attribute) and _dotted(node) in _CODINGS else _dotted(node)

@@ -1,0 +1,193 @@
+"""Formulas: formulaic expands their terms and codes their factors. Also edits of their text, for the dock."""
+
+import keyword
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
+
+from napari_svcm.errors import InputError
+from napari_svcm.model import limits
+from napari_svcm.model.expression import Expression
+from napari_svcm.model.table import as_text, clean_text
+
+_MAX_LENGTH = 20_000
+
+
+class ParsedFormula:
+    """Turns tables into design rows. The first table settles levels, centres and knots for later ones."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._terms = _parse(text)
+        self.expressions = {
+            factor.expr: Expression(factor.expr, is_column=factor.eval_method is Factor.EvalMethod.LOOKUP)
+            for term in self._terms
+            for factor in term.factors
+            if factor.eval_method is not Factor.EvalMethod.LITERAL
+        }
+        self._spec: Any = None
+
+    @property
+    def columns(self) -> list[str]:
+        """As the formula spells them."""
+        return list(dict.fromkeys(name for part in self.expressions.values() for name in part.columns))
+
+    def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[int, ...]]]:
+        """The matrix, its columns' names, and the columns of each term of the formula."""
+        values = {text: part.evaluate(table) for text, part in self.expressions.items()}
+        if self._spec is None:
+            self._refuse_wide(values)
+        # Every factor is now a name to look up, so formulaic has no code to run.
+        looked_up = [Term(map(_as_lookup, term.factors)) for term in self._terms]
+        spec = self._spec or ModelSpec(formula=SimpleFormula(looked_up), na_action="ignore")
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                encoded = spec.get_model_matrix(pd.DataFrame(index=table.index), context=values)
+            matrix = np.array(encoded, dtype=np.float64, order="C")
+        except Exception as error:  # codings raise errors of many kinds
+            raise InputError(f"Cannot make a design from {self.text!r}: {_first_line(error)}") from error
+        self._spec = encoded.model_spec
+        names = tuple(map(str, self._spec.column_names))
+        if len(set(names)) != len(names) or len(names) != matrix.shape[1]:
+            raise InputError(f"Two terms of {self.text!r} have the same name. Rename the column.")
+        factors = {_term_name(term): tuple(found) for term, found in self._spec.term_indices.items() if found}
+        return matrix, names, factors
+
+    def _refuse_wide(self, values: dict[str, Any]) -> None:
+        """Interactions multiply their factors' columns, so count before making them."""
+        for term in self._terms:
+            width = 1
+            for factor in term.factors:
+                value = getattr(values.get(factor.expr), "__wrapped__", values.get(factor.expr))
+                if isinstance(value, pd.Series) and (
+                    self.expressions[factor.expr].is_factor or not pd.api.types.is_numeric_dtype(value)
+                ):
+                    width *= max(value.nunique() - 1, 1)
+                elif isinstance(value, dict):
+                    width *= len(value)
+                elif np.ndim(value) == 2:
+                    width *= np.shape(value)[1]
+            limits.refuse_past(width, limits.MAX_TERMS, f"The number of columns of {_term_name(term)}")
+
+
+def quote(column: str) -> str:
+    """
+    >>> quote("age"), quote("brain volume")
+    ('age', '`brain volume`')
+    """
+    if column.isidentifier() and column.isascii() and not keyword.iskeyword(column):
+        return column
+    return f"Q({column!r})" if re.search(r"""[`'"\\]|^[01.]$""", column) else f"`{column}`"
+
+
+def set_kind(formula: str, column: str, kind: str) -> str:
+    """Use a column as a "number" or as a "factor" wherever it stands by itself.
+
+    >>> set_kind("age * site", "site", "factor"), set_kind("age * C(site)", "site", "number")
+    ('age * C(site)', 'age * site')
+    """
+    if kind == "number":
+        return _rewrite(formula, column, lambda _: quote(column))
+    return _rewrite(formula, column, lambda part: part.text if part.is_factor else f"C({quote(column)})")
+
+
+def set_reference(formula: str, column: str, level: Any) -> str:
+    """
+    >>> set_reference("age + sex", "sex", "M")
+    "age + C(sex, contr.treatment('M'))"
+    """
+    text = level if isinstance(level, str) else as_text(level)
+    literal = repr(text) if isinstance(level, str) else text
+    return _rewrite(formula, column, lambda _: f"C({quote(column)}, contr.treatment({literal}))")
+
+
+def declared_factors(formula: str) -> set[str]:
+    """The columns that the formula wraps in `C(...)`."""
+    parts = ParsedFormula(formula).expressions.values()
+    return {part.plain_column for part in parts if part.is_factor and part.plain_column}
+
+
+def _rewrite(formula: str, column: str, replacement: Callable[[Expression], str]) -> str:
+    _parse(formula)
+    for token in reversed(list(tokenize(formula))):
+        if token.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+            continue
+        part = Expression(token.token, is_column=token.kind is Token.Kind.NAME)
+        if (part.plain_column or "").casefold() == column.casefold():
+            start, end = token.source_start or 0, (token.source_end or 0) + 1
+            if formula[start] in "`{":  # the token's span holds its opening mark and not its closing one
+                end += 1
+            formula = formula[:start] + replacement(part) + formula[end:]
+    return formula
+
+
+def _parse(text: str) -> list[Term]:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError("Give a formula, such as 'group + age', or '1' for the mean alone.")
+    limits.refuse_past(len(text), _MAX_LENGTH, "The formula's length")
+    try:
+        tokens = list(tokenize(clean_text(text)))
+        _refuse_expansion(tokens)
+        parsed = Formula(clean_text(text))
+    except InputError:
+        raise
+    except Exception as error:  # formulaic's own errors, and Python's for what is inside brackets
+        raise InputError(
+            f"Cannot read the formula {text!r}: {_first_line(error)} "
+            "A column name with spaces or symbols goes between backticks: `brain volume`."
+        ) from error
+    if not isinstance(parsed, SimpleFormula):
+        raise InputError(
+            f"The formula {text!r} must be a right-hand side alone, such as 'group + age': the images are "
+            "the response. For repeated measures name a column as groups."
+        )
+    if not len(parsed):
+        raise InputError(f"The formula {text!r} has no terms. Use '1' for the mean alone.")
+    limits.refuse_past(len(parsed), limits.MAX_TERMS, "The number of terms")
+    return list(parsed)
+
+
+def _refuse_expansion(tokens: Iterable[Token]) -> None:
+    """Refuse what would expand for ever, and powers that do not mean what they seem to."""
+    previous, crossed, depth = Token(), 0, 0
+    for token in tokens:
+        is_operator = token.kind is Token.Kind.OPERATOR
+        if is_operator and token.token in ("**", "^") and previous.token != ")":
+            raise InputError(
+                f"In a formula {token.token} crosses terms and is no power. "
+                f"Write I({previous.token}**2) or poly({previous.token}, 2)."
+            )
+        if token.kind is Token.Kind.NAME and token.token in ("0", "1"):
+            raise InputError(f"Write the column {token.token} as Q('{token.token}').")
+        if previous.token in ("**", "^") and token.token.isdigit():
+            limits.refuse_past(int(token.token), 5, "The order of interactions")
+        depth += {"(": 1, ")": -1}.get(token.token, 0)
+        if is_operator:
+            crossed = 0 if token.token == "+" and depth == 0 else crossed + (token.token == "*")
+            limits.refuse_past(2 ** (crossed + 1), 2 * limits.MAX_TERMS, "The number of terms")
+        previous = token
+
+
+def _as_lookup(factor: Factor) -> Factor:
+    return (
+        factor
+        if factor.eval_method is Factor.EvalMethod.LITERAL
+        else Factor(factor.expr, eval_method="lookup")
+    )
+
+
+def _term_name(term: Term) -> str:
+    name = ":".join(factor.expr for factor in term.factors)
+    return "Intercept" if name == "1" else name
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."

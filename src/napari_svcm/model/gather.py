@@ -1,0 +1,191 @@
+"""Collecting the subjects' images into one matrix, an image at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_svcm.core.job import Job
+from napari_svcm.errors import InputError
+
+_PILOT = 6  # images that are looked at first, to choose the number type and guess the locations
+
+
+class Source(Protocol):
+    """A cohort's images, each on demand."""
+
+    in_order: bool  # one compressed stream, which is slow to read out of order
+
+    def __len__(self) -> int: ...
+
+    def read(self, row: int) -> np.ndarray:
+        """An array of the space's shape, in any memory order. Not to be written to."""
+        ...
+
+
+class ArraySource:
+    """An array with subjects first. It may be lazy, as dask's and zarr's are."""
+
+    in_order = False
+
+    def __init__(self, images: Any, shape: tuple[int, ...]) -> None:
+        self._images, self._shape = images, shape
+
+    def __len__(self) -> int:
+        return int(self._images.shape[0])
+
+    def read(self, row: int) -> np.ndarray:
+        image = self._images[row]
+        if isinstance(image, np.ma.MaskedArray):
+            image = image.astype(float).filled(np.nan)
+        return as_floats(np.asarray(image)).reshape(self._shape)
+
+
+def as_floats(image: np.ndarray) -> np.ndarray:
+    """float32 where that holds every value of the image's type, and otherwise float64."""
+    return image.astype(np.float32 if np.can_cast(image.dtype, np.float32) else np.float64, copy=False)
+
+
+def gather(source: Source, mask: np.ndarray | None, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, M) values, and their M sorted locations: the mask's, or all where the images differ."""
+    count = len(source)
+    try:
+        first = source.read(0)
+    except InputError:
+        _each(source, lambda row: source.read(row).size, range(count), job)
+        raise
+    varying, dtype = mask, np.dtype(np.float32)
+    if mask is None or first.dtype != np.float32:
+        spaced = np.arange(_PILOT) if source.in_order else np.linspace(0, count - 1, _PILOT).astype(int)
+        with job.part(0, 20):
+            varying, dtype = _pilot(source, first, np.unique(spaced[spaced < count])[1:], mask, job)
+    assert varying is not None
+    picker = _Picker(varying)
+    job.memory.require(count * len(picker.locations) * dtype.itemsize, "Holding the images")
+    values = job.memory.zeros((count, len(picker.locations)), dtype)
+    outside = _Outside(first, varying) if mask is None else None
+
+    def take(row: int) -> None:
+        image = source.read(row)
+        picker.put(image, values[row])
+        if outside:
+            outside.note(row, image)
+
+    with job.part(1, 20, 18):
+        _each(source, take, range(count), job)
+    if outside is None or not outside.found.any():
+        return values, picker.locations
+    with job.part(19, 20):
+        return _widened(source, values, varying, outside, job)
+
+
+class _Picker:
+    """Takes a mask's values in C order, without first copying an image that lies in Fortran order."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.locations = np.flatnonzero(mask)
+        self._fortran = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+
+    def put(self, image: np.ndarray, row: np.ndarray) -> None:
+        fortran = abs(image.strides[0]) < abs(image.strides[-1])
+        flat = image.ravel("F" if fortran else "C")
+        with np.errstate(over="ignore", invalid="ignore"):
+            row[:] = flat.take(self._fortran if fortran else self.locations, mode="clip")
+
+
+class _Outside:
+    """Where images differ from the first one, though the pilot images did not."""
+
+    def __init__(self, first: np.ndarray, expected: np.ndarray) -> None:
+        self.first = first
+        self.found = np.zeros(first.size, bool)
+        # A row's few values are kept. With many, None says to read the image again.
+        self.rows: dict[int, tuple[np.ndarray, np.ndarray] | None] = {}
+        self._most = np.count_nonzero(expected) // 32
+        self._unexpected = np.empty_like(first, bool)
+        self._unexpected[...] = ~expected
+
+    def note(self, row: int, image: np.ndarray) -> None:
+        differs = _differ(image, self.first) & self._unexpected
+        if differs.any():
+            locations = np.flatnonzero(differs)
+            self.found[locations] = True
+            self.rows[row] = (locations, image.flat[locations]) if len(locations) <= self._most else None
+
+
+def _widened(
+    source: Source, values: np.ndarray, varying: np.ndarray, outside: _Outside, job: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    picker = _Picker(varying | outside.found.reshape(varying.shape))
+    wide = job.memory.zeros((len(values), len(picker.locations)), values.dtype)
+    old_columns = np.flatnonzero(varying.ravel()[picker.locations])
+    background = np.empty(wide.shape[1], wide.dtype)
+    picker.put(outside.first, background)
+
+    def fill(row: int) -> None:
+        extra = outside.rows.get(row, ())
+        if extra is None:
+            picker.put(source.read(row), wide[row])
+            return
+        wide[row] = background
+        wide[row, old_columns] = values[row]
+        if extra:
+            wide[row, np.searchsorted(picker.locations, extra[0])] = extra[1]
+
+    _each(source, fill, range(len(values)), job)
+    return wide, picker.locations
+
+
+def _pilot(
+    source: Source, first: np.ndarray, rows: np.ndarray, mask: np.ndarray | None, job: Job
+) -> tuple[np.ndarray, np.dtype]:
+    varying, low, high = np.zeros_like(first, bool), first, first
+    for done, row in enumerate(rows):
+        job.report(done / len(rows))
+        try:
+            image = source.read(row)
+        except InputError:
+            continue  # it is reported with the other bad files
+        varying |= _differ(image, first)
+        if first.dtype != np.float32:
+            low, high = np.fmin(low, image), np.fmax(high, image)
+    where = varying if mask is None else mask
+    if first.dtype == np.float32:
+        return where, first.dtype
+    usable = where & np.isfinite(low) & np.isfinite(high) & (high > low)
+    low, high = low[usable], high[usable]
+    size = np.maximum(np.abs(low), np.abs(high))
+    # Rounding to float32 must stay under 1e-4 of the differences between subjects.
+    lossy = (size * 6e-4 > high - low).any() or (size.size and not 1e-25 < size.max() < 1e25)
+    return where, np.dtype(np.float64 if lossy or not size.size else np.float32)
+
+
+def _differ(image: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return (image != other) & ((image == image) | (other == other))
+
+
+def _each(source: Source, work: Callable[[int], object], rows: Sequence[int], job: Job) -> None:
+    """Do the work for every row, and then refuse all the bad files at once."""
+    if source.in_order:
+        for row in rows:
+            work(row)
+            job.report((row + 1) / len(rows))
+        return
+
+    def attempt(row: int) -> str | None:
+        try:
+            work(row)
+        except InputError as error:
+            return str(error)
+        return None
+
+    refuse_all([problem for problem in job.map(attempt, rows) if problem])
+
+
+def refuse_all(problems: Sequence[str]) -> None:
+    problems = list(dict.fromkeys(problems))
+    if len(problems) == 1:
+        raise InputError(problems[0])
+    if problems:
+        rest = [f"and {len(problems) - 50} more."] if len(problems) > 50 else []
+        raise InputError("\n  ".join([f"{len(problems)} images cannot be used:", *problems[:50], *rest]))

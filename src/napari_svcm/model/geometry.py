@@ -1,0 +1,70 @@
+"""Checks on grids, meshes and masks, whether they come from files or from arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from napari_svcm.errors import InputError
+from napari_svcm.model import limits
+from napari_svcm.model.space import Grid, Space, Surface
+
+
+def checked_grid(
+    shape: tuple[int, ...], affine: Any, what: str, header: dict[str, Any] | None = None
+) -> Grid:
+    """`what` starts the message. Axes of length 1 after the third are dropped."""
+    shape = tuple(map(int, shape))
+    if len(shape) < 2 or min(shape) < 1 or math.prod(shape[3:]) > 1:
+        raise InputError(f"{what}: an image must have 2 or 3 axes, not the shape {shape}.")
+    limits.refuse_past(math.prod(shape), limits.MAX_LOCATIONS, f"{what}: the number of voxels")
+    try:
+        affine = np.array(affine, dtype=np.float64)
+    except (TypeError, ValueError):
+        affine = np.empty(0)
+    if affine.shape == (3, 3) and len(shape) == 2:
+        plane, affine = affine, np.eye(4)
+        affine[np.ix_([0, 1, 3], [0, 1, 3])] = plane
+    if affine.shape != (4, 4) or not np.isfinite(affine).all() or not np.allclose(affine[3], [0, 0, 0, 1]):
+        raise InputError(f"{what}: the affine must be a finite 4 x 4 matrix whose last row is 0, 0, 0, 1.")
+    if len(shape) == 2 and not affine[:3, 2].any():
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
+    edges = np.linalg.norm(affine[:3, :3], axis=0)
+    if not edges.all() or abs(np.linalg.det(affine[:3, :3] / edges)) < 1e-6:
+        raise InputError(f"{what}: the affine is singular, so the voxels have no size. Mend the geometry.")
+    return Grid(shape[:3], affine, header or {})
+
+
+def checked_surface(vertices: Any, faces: Any, what: str, name: str = "mesh") -> Surface:
+    vertices, faces = np.asarray(vertices), np.asarray(faces)
+    for array, part in ((vertices, "vertices"), (faces, "faces")):
+        if array.ndim != 2 or array.shape[1] != 3 or not len(array) or array.dtype.kind not in "iuf":
+            raise InputError(f"{what}: the {part} must be rows of 3 numbers, not of shape {array.shape}.")
+    limits.refuse_past(len(vertices), limits.MAX_LOCATIONS, f"{what}: the number of vertices")
+    if not np.isfinite(vertices).all():
+        raise InputError(f"{what}: some vertices have no finite position.")
+    outside = ~((faces >= 0) & (faces < len(vertices)) & (faces == np.floor(faces))).all(axis=1)
+    if outside.any():
+        face = int(np.argmax(outside))
+        raise InputError(
+            f"{what}: face {face} points to vertices {faces[face].tolist()}, outside the mesh's "
+            f"{len(vertices):,} vertices, which are counted from 0."
+        )
+    if (vertices[faces[:, 0]] == vertices[faces[:, 1]]).all():
+        raise InputError(f"{what}: the faces have no size.")
+    parts = ((name, len(vertices)),)
+    return Surface(np.array(vertices, np.float64, order="C"), np.array(faces, np.int32, order="C"), parts)
+
+
+def as_mask(mask: Any, space: Space, what: str = "The mask") -> np.ndarray:
+    """True where the mask is finite and not 0."""
+    mask = np.asarray(mask)
+    if mask.dtype.kind not in "biuf":
+        raise InputError(f"{what} must be an array of numbers or booleans.")
+    if [size for size in mask.shape if size != 1] != [size for size in space.shape if size != 1]:
+        raise InputError(f"{what} has shape {mask.shape}, but the images have {space.shape}.")
+    inside = np.ascontiguousarray((np.isfinite(mask) & (mask != 0)).reshape(space.shape))
+    if not inside.any():
+        raise InputError(f"{what} is empty: none of its {space.location_name} is marked within the images.")
+    return inside

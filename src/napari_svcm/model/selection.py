@@ -1,0 +1,95 @@
+"""The locations that can be analysed for a set of subjects, and what was lost on the way."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_svcm.core.job import Job, chunks
+from napari_svcm.errors import InputError
+from napari_svcm.model.wording import counted, listing
+
+if TYPE_CHECKING:
+    from napari_svcm.model.cohort import Cohort
+
+_CHUNK_VALUES = 500_000
+_COSTLY_SHARE = 0.05  # of the mask, lost through one subject
+_ZERO_SHARE = 0.005  # of the mask, with zeros in some subjects
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    mask: np.ndarray  # of the space's shape
+    columns: np.ndarray  # of the cohort's values, in `array[mask]` order
+    spread: float  # the median range of a location's values
+    warnings: tuple[str, ...]
+
+
+def column_chunks(cohort: "Cohort") -> list[slice]:
+    subjects, locations = cohort.values.shape
+    return chunks(locations, max(_CHUNK_VALUES // subjects, 256))
+
+
+def missing_values(block: np.ndarray, zero_as_missing: bool) -> np.ndarray:
+    return ~np.isfinite(block) | (block == 0) if zero_as_missing else ~np.isfinite(block)
+
+
+def select(cohort: "Cohort", rows: np.ndarray, job: Job) -> Selection:
+    count, width = len(rows), cohort.values.shape[1]
+    every_row = np.array_equal(rows, np.arange(len(cohort.values)))
+    low, high = np.empty((2, width), cohort.values.dtype)
+    gaps, has_zero, faint = np.zeros(width, np.int32), np.zeros(width, bool), np.zeros(width, bool)
+
+    def scan(part: slice) -> np.ndarray:
+        block = cohort.values[:, part] if every_row else cohort.values[rows, part]
+        low[part], high[part] = block.min(axis=0), block.max(axis=0)
+        has_zero[part] = (block == 0).any(axis=0)
+        if cohort.mean_threshold is not None:
+            with np.errstate(invalid="ignore"):
+                faint[part] = block.mean(axis=0, dtype=np.float64) <= cohort.mean_threshold
+        holed = ~(np.isfinite(low[part]) & np.isfinite(high[part]))
+        holed |= has_zero[part] & cohort.zero_as_missing
+        missing = missing_values(block[:, holed], cohort.zero_as_missing)
+        gaps[part][holed] = missing.sum(axis=0)
+        # A subject is blamed for the locations that nearly all the others have.
+        return missing[:, gaps[part][holed] <= max(count // 10, 1)].sum(axis=1)
+
+    costs = sum(job.stream(scan, column_chunks(cohort)), np.zeros(count, np.int64))
+    constant = (gaps == 0) & (low == high)
+    faint &= (gaps == 0) & ~constant
+    columns = np.flatnonzero((gaps == 0) & ~constant & ~faint)
+    name = cohort.space.location_name
+    masked = cohort.given_mask is not None
+    lacking = "NaN, infinite or zero" if cohort.zero_as_missing else "NaN or infinite"
+    losses = {
+        f"{lacking} in some subjects": np.count_nonzero((gaps > 0) & ((gaps < count) | masked)),
+        "the same in all subjects": np.count_nonzero(constant) if masked or not len(columns) else 0,
+        "with a mean at or under the threshold": np.count_nonzero(faint),
+    }
+    lost = "; ".join(f"{counted(int(number), name)} {why}" for why, number in losses.items() if number)
+    labels = [cohort.labels[row] for row in rows]
+    blame = list(_costly_subjects(costs, labels, len(columns), name))
+    if not len(columns):
+        why = lost or "the images are the same everywhere"
+        raise InputError(" ".join([f"No {name} are left to analyse: {why}.", *blame]))
+    notes = [f"Left out of the mask: {lost}.", *blame] if lost else []
+    zeros = np.count_nonzero(has_zero[columns])
+    counts = (high[columns] % 1 == 0).all() and np.median(high[columns]) < 256  # where 0 is a usual value
+    if zeros > _ZERO_SHARE * len(columns) and not counts:
+        notes.append(
+            f"{zeros:,} of {counted(len(columns), name)} are exactly 0 in some subjects, and those zeros are "
+            "used as data. If 0 means not covered, choose zero as missing (--zero-as-missing), a mean "
+            "threshold (--mean-threshold) or a tighter mask."
+        )
+    mask = np.zeros(cohort.space.size, bool)
+    mask[cohort.locations[columns]] = True
+    spread = float(np.median(high[columns].astype(np.float64) - low[columns]))
+    return Selection(mask.reshape(cohort.space.shape), columns, spread, tuple(notes))
+
+
+def _costly_subjects(costs: np.ndarray, labels: Sequence[str], kept: int, name: str) -> Iterator[str]:
+    costly = [row for row in np.argsort(-costs) if costs[row] > _COSTLY_SHARE * (kept + costs[row])]
+    if costly:
+        who = listing((f"{labels[row]} ({costs[row]:,})" for row in costly), 5)
+        yield f"Many {name} that nearly all others have are missing in {who}. Excluding them widens the mask."
