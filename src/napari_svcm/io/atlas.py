@@ -1,0 +1,126 @@
+"""Atlases: a label image with a names file, or FreeSurfer's and GIFTI's labelled vertices."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel import freesurfer
+
+from napari_svcm.errors import InputError
+from napari_svcm.io.files import PathLike, as_paths, existing, reading
+from napari_svcm.io.gifti import GiftiFile
+from napari_svcm.io.grids import onto_grid
+from napari_svcm.io.images import open_image
+from napari_svcm.io.meshes import per_part, read_vertex_map
+from napari_svcm.io.region_names import NO_REGION, names_file_beside, read_names
+from napari_svcm.model.atlas import Atlas
+from napari_svcm.model.space import Grid, Space, Surface
+from napari_svcm.model.wording import counted, listing
+
+
+def read_atlas(paths: Any, space: Space, names: PathLike | None = None) -> Atlas:
+    """`paths` is one file, or one a hemisphere. Without `names`, a names file is looked for beside it."""
+    files = [existing(path, "The atlas") for path in as_paths(paths, "The atlas")]
+    notes: list[str] = []
+    if isinstance(space, Grid):
+        labels, regions = _on_grid(files, space, names, notes)
+    else:
+        labels, regions = _on_surface(files, space, names, notes)
+    source = " and ".join(file.name for file in files)
+    if not labels.any():
+        raise InputError(f"The atlas {source} does not overlap the images. Is it in the same space?")
+    return Atlas(labels, regions, source, tuple(dict.fromkeys(notes)))
+
+
+def _on_grid(
+    files: list[Path], grid: Grid, names: Any, notes: list[str]
+) -> tuple[np.ndarray, dict[int, str]]:
+    if len(files) != 1 or files[0].name.lower().endswith((".annot", ".gii")):
+        raise InputError("The images lie on a grid, so the atlas must be one label image.")
+    path, file = files[0], open_image(files[0])
+    if file.count > 1:
+        raise InputError(f"{path} holds {file.count} volumes. An atlas is one image of region numbers.")
+    labels = _whole(file.read(), path)
+    regions = _named(labels, path, names, {}, notes)
+    labels, resampled = onto_grid(labels, file.grid, grid, f"The atlas {path.name}")
+    notes += [f"{path.name}: {warning}" for warning in file.warnings] + resampled
+    if grid.header.get("sides_unknown"):
+        notes.append("The images do not say which side is left, so neither can the regions' names.")
+    return np.ascontiguousarray(labels), regions
+
+
+def _on_surface(
+    files: list[Path], surface: Surface, names: Any, notes: list[str]
+) -> tuple[np.ndarray, dict[int, str]]:
+    maps: list[np.ndarray] = []
+    regions: dict[int, str] = {}
+    for path, (side, size) in zip(per_part(files, surface, "The atlas"), surface.parts, strict=True):
+        labels, own = _labelled_vertices(path, size)
+        found = _named(labels, path, names, own, notes)
+        shift, prefix = max(regions, default=0), f"{side} " if len(files) == 2 else ""
+        maps.append(np.where(labels > 0, labels + shift, 0))
+        regions.update({number + shift: prefix + name for number, name in found.items()})
+    return np.concatenate(maps), regions
+
+
+def _labelled_vertices(path: Path, size: int) -> tuple[np.ndarray, dict[int, str]]:
+    """Labels from 1, with 0 for none, and the names that the file itself holds."""
+    if path.suffix.lower() == ".annot":
+        with reading(path, "a FreeSurfer annotation"), np.errstate(all="ignore"):
+            with open(path, "rb") as file:
+                found = int.from_bytes(file.read(4), "big")
+            if found != size:
+                raise InputError(f"{path} has {found:,} values, but its mesh has {size:,} vertices.")
+            # Left to itself, nibabel gives a colour that the table lacks to the next region.
+            keys, table, encoded = freesurfer.read_annot(path, orig_ids=True)
+            own = {
+                int(key): name.decode(errors="replace")
+                for key, name in zip(table[:, 4], encoded, strict=False)
+            }
+        numbers = {key: number for number, key in enumerate(own, 1) if own[key].casefold() not in NO_REGION}
+        unique, positions = np.unique(keys, return_inverse=True)
+        labels = np.array([numbers.get(key, 0) for key in unique.tolist()], np.int32)[positions]
+        return labels, {number: own[key] for key, number in numbers.items()}
+    values = read_vertex_map(path, size)
+    labels, own = _whole(values, path), {}
+    if ".gii" in path.name.lower():
+        with reading(path, "a label GIFTI file"):
+            own = GiftiFile(path).label_names
+    labels[np.isin(labels, [key for key, name in own.items() if name and name.casefold() in NO_REGION])] = 0
+    if own.get(0, "").casefold() not in NO_REGION:  # key 0 is a region like any other
+        spare = max(*own, int(labels.max())) + 1
+        labels[values == 0], own[spare] = spare, own[0]
+    return labels, own
+
+
+def _whole(values: np.ndarray, path: Path) -> np.ndarray:
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    rounded = np.rint(values)
+    if np.abs(values - rounded).max() > 0.02 or rounded.max() >= 2**30:
+        raise InputError(
+            f"{path} is not a label image: its values are not whole region numbers. "
+            "If it was resampled, do that by nearest neighbour."
+        )
+    return np.maximum(rounded, 0).astype(np.int32)
+
+
+def _named(
+    labels: np.ndarray, path: Path, names: Any, own: dict[int, str], notes: list[str]
+) -> dict[int, str]:
+    present = np.unique(labels[labels > 0]).tolist()
+    file = (
+        existing(names, "The names file") if names is not None else None if own else names_file_beside(path)
+    )
+    if file:
+        own, warnings = read_names(file, present)
+        notes += warnings
+    unnamed = [number for number in present if not own.get(number)]
+    if file and present and len(unnamed) == len(present):
+        raise InputError(f"{file} names none of the regions of {path.name}: {listing(present)}.")
+    if unnamed and own:
+        notes.append(
+            f"{(file or path).name} has no name for {counted(len(unnamed), 'regions')}: {listing(unnamed)}."
+        )
+    elif unnamed:
+        notes.append(f"No names file was found beside {path.name}, so its regions go by number.")
+    return {number: own.get(number) or f"region {number}" for number in present}

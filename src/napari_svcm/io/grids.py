@@ -1,0 +1,80 @@
+"""Bringing an image onto another grid: by flips and transposes where it is the same one, or by resampling."""
+
+from itertools import product
+
+import numpy as np
+from nibabel import orientations
+
+from napari_svcm.errors import InputError
+from napari_svcm.model.space import Grid
+
+_TOLERANCE = 0.05  # of the smallest voxel edge, at the volume's corners
+_AS_STORED = np.array([[0, 1], [1, 1], [2, 1]])
+
+
+def corner_distance(shape: tuple[int, ...], affine: np.ndarray, other: np.ndarray) -> float:
+    """The farthest that two affines put one voxel apart."""
+    corners = np.array([(*corner, 1) for corner in product(*((0, size - 1) for size in _padded(shape)))])
+    return float(np.linalg.norm(corners @ (affine - other)[:3].T, axis=1).max())
+
+
+def orientation(grid: Grid, target: Grid) -> np.ndarray:
+    """The flips and transposes that store `grid` as `target` is stored. InputError says how they differ."""
+    unplaced = any(each.header.get("raster") and not each.header.get("sized") for each in (grid, target))
+    turns, shape, affine = _AS_STORED, _padded(grid.shape), grid.affine
+    if not unplaced and not np.array_equal(affine, target.affine):
+        turns = orientations.io_orientation(np.linalg.solve(target.affine, affine))
+        affine = affine @ orientations.inv_ornt_aff(turns, shape)
+        shape = tuple(shape[axis] for axis in np.argsort(turns[:, 0]))
+    if shape != _padded(target.shape):
+        raise InputError(f"its shape is {describe_shape(grid.shape)}, not {describe_shape(target.shape)}")
+    if not unplaced and affine is not grid.affine:
+        distance = corner_distance(shape, affine, target.affine)
+        if distance > _TOLERANCE * target.edges.min():
+            raise InputError(f"its voxels lie up to {distance:.3g} mm away")
+    return turns
+
+
+def reorient(image: np.ndarray, turns: np.ndarray, target: Grid) -> np.ndarray:
+    if not np.array_equal(turns, _AS_STORED):
+        image = orientations.apply_orientation(image.reshape(_padded(image.shape)), turns)
+    return image.reshape(target.shape)
+
+
+def onto_grid(image: np.ndarray, grid: Grid, target: Grid, what: str) -> tuple[np.ndarray, list[str]]:
+    """A mask or label image on `target`, 0 beyond its own edge, and a note if it had to be resampled."""
+    rasters = [bool(each.header.get("raster")) for each in (grid, target)]
+    if any(rasters) and _padded(grid.shape) == _padded(target.shape):
+        note = f"{what} has no geometry in common with the images, and was matched to them index by index."
+        return image.reshape(target.shape), [] if all(rasters) else [note]
+    try:
+        return reorient(image, orientation(grid, target), target), []
+    except InputError as difference:
+        if any(rasters) and not (grid.header.get("sized") and target.header.get("sized")):
+            raise InputError(f"{what} does not fit the images: {difference}.") from None
+        note = f"{what} is on another grid ({difference}), and was resampled by nearest neighbour."
+        return _nearest(image, grid, target), [note]
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _nearest(image: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    # Stored one way first, so that a point halfway between two voxels always takes the same one.
+    turns = orientations.io_orientation(grid.affine)
+    affine = grid.affine @ orientations.inv_ornt_aff(turns, _padded(grid.shape))
+    image = orientations.apply_orientation(image.reshape(_padded(grid.shape)), turns)
+    to_source = np.linalg.solve(affine, target.affine)[:3]
+    result = np.zeros(_padded(target.shape), image.dtype)
+    plane = np.tensordot(to_source[:, 1:3], np.indices(result.shape[1:]), 1)
+    sizes = np.reshape(image.shape, (3, 1, 1))
+    for index, slab in enumerate(result):
+        source = np.floor(plane + (to_source[:, 0] * index + to_source[:, 3] + 0.501)[:, None, None])
+        inside = ((source >= 0) & (source < sizes)).all(axis=0)
+        slab[inside] = image[tuple(source[:, inside].astype(np.intp))]
+    return result.reshape(target.shape)
+
+
+def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (*shape, 1)[:3]

@@ -1,0 +1,186 @@
+"""A cohort's files as a source of images, with every header checked before any voxel is read."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_svcm.core.job import Job
+from napari_svcm.errors import InputError
+from napari_svcm.io.grids import describe_shape, orientation, reorient
+from napari_svcm.io.images import ImageFile, open_image
+from napari_svcm.io.meshes import VertexFile
+from napari_svcm.io.rasters import RasterFile
+from napari_svcm.model.gather import ArraySource, Source, refuse_all
+from napari_svcm.model.geometry import checked_grid
+from napari_svcm.model.space import Grid, Surface
+from napari_svcm.model.wording import counted, listing
+
+File = TypeVar("File", ImageFile, VertexFile)
+
+
+class _Files:
+    """A file a subject, each stored in its own way."""
+
+    in_order = False
+
+    def __init__(self, files: Sequence[ImageFile], grid: Grid, turns: Sequence[np.ndarray]) -> None:
+        self._files, self._grid, self._turns = files, grid, turns
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def read(self, row: int) -> np.ndarray:
+        return reorient(self._files[row].read(), self._turns[row], self._grid)
+
+
+class _Series:
+    """One file that holds every subject."""
+
+    def __init__(self, file: ImageFile | VertexFile) -> None:
+        self.in_order, self.read, self._count = file.in_order, file.read, file.count
+
+    def __len__(self) -> int:
+        return self._count
+
+
+class _Parts:
+    """Hemispheres end to end. Each is a file a subject, or one file of them all."""
+
+    def __init__(self, parts: Sequence[Sequence[VertexFile]], count: int) -> None:
+        self._parts, self._count = parts, count
+        self.in_order = any(files[0].in_order for files in parts)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def read(self, row: int) -> np.ndarray:
+        return np.concatenate(
+            [files[row].read() if len(files) > 1 else files[0].read(row) for files in self._parts]
+        )
+
+
+def open_files(paths: Sequence[Path], labels: Sequence[str], job: Job) -> tuple[Source, Grid, list[str]]:
+    """The first image's grid is the cohort's."""
+    files, problems = _open_each(open_image, paths, job)
+    turns = []
+    if files:
+        # Compare with the commonest grid, so that an odd first image is the one that is blamed.
+        keys = [(file.grid.shape, file.grid.affine.round(2).tobytes()) for file in files]
+        usual = files[keys.index(Counter(keys).most_common(1)[0][0])]
+        for reference in (usual, files[0]):
+            turns = [_turns(file, reference, problems) for file in files]
+            if problems or usual is files[0]:
+                break
+    refuse_all(problems)
+    by_warning = defaultdict(list)
+    for file in files:
+        for warning in file.warnings:
+            by_warning[warning].append(file.path.name)
+    notes = [f"{listing(names, 1)}: {warning}" for warning, names in by_warning.items()]
+    grid = files[0].grid
+    if isinstance(files[0], RasterFile) and len(grid.shape) == 3:
+        notes.append(f"Each file's {grid.shape[0]} pages were taken as the planes of one subject's volume.")
+    return _Files(files, grid, turns), grid, notes + _repeats(files, labels)
+
+
+def open_stack(path: Path, rows: int, axis: int | None) -> tuple[Source, Grid, list[str]]:
+    """One file in the order of the table's rows. `axis` counts the subjects of a 3D stack of 2D images."""
+    file = open_image(path, stacked=axis in (None, 0))
+    notes = [f"{path.name}: {warning}" for warning in file.warnings]
+    raster = isinstance(file, RasterFile)
+    if file.count > 1 or len(file.grid.shape) == 2:
+        if axis not in ((None, 0) if raster else (None, 3, -1)):
+            raise InputError(f"The subjects of {path} lie along its {'first' if raster else 'last'} axis.")
+        _check_count(file, rows)
+        if raster and axis is None and len(file.grid.shape) == 2:
+            notes.append(f"The {rows} pages of {path.name} were taken as 2D images, one a subject.")
+        return _Series(file), file.grid, notes
+    shape = file.grid.shape
+    if axis is None or not -3 <= axis < 3 or shape[axis] != rows:
+        fitting = [str(index) for index, size in enumerate(shape) if size == rows]
+        remedy = (
+            f"If it is a stack of 2D images, say so with stack_axis={fitting[-1]} (--stack-axis)."
+            if fitting
+            else "Give a 4D file, a folder or a pattern."
+        )
+        raise InputError(
+            f"{path} is one volume of {describe_shape(shape)}, and the table has {rows} rows. {remedy}"
+        )
+    order = [*(other for other in range(3) if other != axis % 3), axis % 3]
+    header = {key: value for key, value in file.grid.header.items() if key != "qform"}
+    grid = checked_grid(
+        tuple(shape[a] for a in order[:2]), file.grid.affine[:, [*order, 3]], str(path), header
+    )
+    return ArraySource(np.moveaxis(file.read(), axis, 0), grid.shape), grid, notes
+
+
+def open_vertex_files(
+    parts: Sequence[Sequence[Path]], surface: Surface, labels: Sequence[str], job: Job
+) -> tuple[Source, list[str]]:
+    """`parts` has, for each mesh, a path a subject or the one path of them all."""
+    opened, problems, notes = [], [], []
+    for index, (paths, (_, vertices)) in enumerate(zip(parts, surface.parts, strict=True)):
+        if len(paths) == 1:
+            files = [VertexFile(paths[0], vertices, keep=True)]
+            _check_count(files[0], len(labels))
+        else:
+            with job.part(index, len(parts)):
+                files, found = _open_each(lambda path, size=vertices: VertexFile(path, size), paths, job)  # type: ignore[misc]
+            problems += found
+            notes += [] if found else _repeats(files, labels)
+        opened.append(files)
+    refuse_all(problems)
+    if len(opened) == 2 and any(a.path == b.path for a, b in zip(*opened, strict=False)):
+        raise InputError(
+            "The same files are given for both hemispheres. Give each its own pattern or column."
+        )
+    return _Parts(opened, len(labels)), notes
+
+
+def _open_each(
+    open_one: Callable[[Path], File], paths: Sequence[Path], job: Job
+) -> tuple[list[File], list[str]]:
+    def attempt(path: Path) -> Any:
+        try:
+            file = open_one(path)
+        except InputError as error:
+            return str(error)
+        return file if file.count == 1 else f"{path} holds {file.count} images, where a subject has one."
+
+    results = job.map(attempt, paths)
+    return [r for r in results if not isinstance(r, str)], [r for r in results if isinstance(r, str)]
+
+
+def _turns(file: ImageFile, reference: ImageFile, problems: list[str]) -> np.ndarray:
+    try:
+        return orientation(file.grid, reference.grid)
+    except InputError as difference:
+        problems.append(
+            f"{file.path} is not on the grid of {reference.path.name}: {difference}. "
+            "Register or resample it to that grid."
+        )
+        return np.empty(0)
+
+
+def _check_count(file: ImageFile | VertexFile, rows: int) -> None:
+    if file.count != rows:
+        raise InputError(
+            f"{file.path} holds {counted(file.count, 'images')}, but the table has {counted(rows, 'rows')}. "
+            "They must be as many, in the same order."
+        )
+
+
+def _repeats(files: Sequence[ImageFile | VertexFile], labels: Sequence[str]) -> list[str]:
+    rows_of = defaultdict(list)
+    for row, file in enumerate(files):
+        rows_of[os.path.realpath(file.data_path)].append(row)
+    repeats = [
+        f"{files[rows[0]].path.name} for {' and '.join(labels[row] for row in rows[:6])}"
+        for rows in rows_of.values()
+        if len(rows) > 1
+    ]
+    return [f"The same file is listed more than once: {listing(repeats, 5, '; ')}."] if repeats else []
