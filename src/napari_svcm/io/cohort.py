@@ -152,7 +152,7 @@ class _Rows:
         return cls(with_ids(table, ids, stems), folder, columns, ids is not None, notes)
 
     def files(self, images: Any, surface: Surface | None) -> list[list[Path]]:
-        """For each mesh, or the grid: a path a row, or one path for all. Drops the rows with no image."""
+        """For each mesh, or the grid: a path a row, or one path for all. Drops rows with no image."""
         sides = [name for name, _ in surface.parts] if surface else [""]
         if images is None:
             found = self._listed(sides)
@@ -177,7 +177,7 @@ class _Rows:
         if not present.all():
             self.unmatched = dict.fromkeys(labels[~present], "no image")
             self.notes.append(
-                f"Dropped {counted(len(self.unmatched), 'rows')} with no image: {listing(self.unmatched, 20)}."
+                f"Dropped {counted(len(self.unmatched), 'rows')} with no image: {listing(self.unmatched)}."
             )
             self.table = self.table[present].reset_index(drop=True)
         return [[path for path, keep in zip(paths, present, strict=True) if path and keep] for paths in found]

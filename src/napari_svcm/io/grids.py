@@ -24,6 +24,7 @@ def orientation(grid: Grid, target: Grid) -> np.ndarray:
     turns, shape, affine = _AS_STORED, _padded(grid.shape), grid.affine
     if not unplaced and not np.array_equal(affine, target.affine):
         turns = orientations.io_orientation(np.linalg.solve(target.affine, affine))
+        turns = _AS_STORED if np.isnan(turns).any() else turns
         affine = affine @ orientations.inv_ornt_aff(turns, shape)
         shape = tuple(shape[axis] for axis in np.argsort(turns[:, 0]))
     if shape != _padded(target.shape):

@@ -58,7 +58,8 @@ def write_image(path: PathLike, array: Any, grid: Grid) -> None:
     count = array.shape[-1] if array.ndim > axes else None
     with start_image(path, grid, dtype, count) as file:
         for volume in [array] if count is None else np.moveaxis(array, -1, 0):
-            file.write(np.asarray(volume, dtype).tobytes("F"))
+            with np.errstate(over="ignore"):
+                file.write(np.asarray(volume, dtype).tobytes("F"))
 
 
 def storage_type(dtype: np.dtype) -> np.dtype:

@@ -25,9 +25,10 @@ def typed_columns(
     for name, cells in columns.items():
         both = readings[name]
         mark = _evident_mark(both)
-        if mark is None and both["."] != both[","]:
-            mark = _likelier_mark(name, both, evidence, separator, warnings)
-        yield name, _column(cells, both[mark or "."])
+        doubtful = [cell for cell, number in both["."].items() if both[","].get(cell, number) != number]
+        if mark is None and doubtful:
+            mark = _likelier_mark(name, min(doubtful), both, evidence, separator, warnings)
+        yield name, _column(cells, both["."] | both[","] | both[mark or "."])
 
 
 def _readings(cells: set[str]) -> dict[str, dict[str, str]]:
@@ -52,10 +53,14 @@ def _evident_mark(both: dict[str, dict[str, str]]) -> str | None:
 
 
 def _likelier_mark(
-    name: str, both: dict[str, dict[str, str]], evidence: set[str], separator: str, warnings: list[str]
+    name: str,
+    cell: str,
+    both: dict[str, dict[str, str]],
+    evidence: set[str],
+    separator: str,
+    warnings: list[str],
 ) -> str:
     """Settle 1,234 or 1.234 by the rest of the table, and say so unless it is the ordinary reading."""
-    cell = min(cell for cell in both["."] if both["."][cell] != both[","].get(cell))
     written = "," if "," in cell else "."
     if len(evidence) == 1 and separator:
         mark = next(iter(evidence))
@@ -63,7 +68,7 @@ def _likelier_mark(
         mark = "." if separator in (",", "") else written
     if mark != written or (mark == "," and evidence != {","} and separator != ";"):
         warnings.append(
-            f"In column {name!r}, {cell} was read as {both[mark].get(cell, cell)}. "
+            f"In column {name!r}, {cell} was read as {both[mark][cell]}. "
             "If that is wrong, save the table with decimal points and no thousands separators."
         )
     return mark

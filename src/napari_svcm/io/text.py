@@ -22,6 +22,7 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -69,8 +70,7 @@ def _decode(data: bytes, path: Path) -> tuple[str, list[str]]:
     except UnicodeDecodeError:
         if encoding:
             raise
-        encoding = _legacy_encoding(data)
-        text = data.decode(encoding, errors="replace")
+        encoding, text = _decode_legacy(data)
         example = re.search(r"\w{0,12}[^\x00-\x7f]+\w{0,12}", text)
         warnings.append(
             f"{path.name} is not UTF-8 and was read as {encoding}, "
@@ -82,14 +82,18 @@ def _decode(data: bytes, path: Path) -> tuple[str, list[str]]:
     return re.sub(r"\r+\n|\r", "\n", text), warnings
 
 
-def _legacy_encoding(data: bytes) -> str:
-    """Western text has its accents one at a time. Detection is dependable only for other scripts."""
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    text = data.decode("utf-8", "surrogateescape")
+    if len(re.findall("[\x80-\ud7ff]", text)) > len(_STRAY_BYTE.findall(text)):
+        mended = _STRAY_BYTE.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        return "UTF-8 mixed with cp1252", mended.removeprefix("\ufeff")
+    # Western text has its accents one at a time. Detection is dependable only for other scripts.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
         from charset_normalizer import from_bytes
 
         if best := from_bytes(data).best():
-            return best.encoding
-    return "cp1252"
+            return best.encoding, str(best)
+    return "cp1252", data.decode("cp1252", "replace")
 
 
 def _delimited(text: str, path: Path, warnings: list[str]) -> Sheet:

@@ -1,5 +1,6 @@
 """From a table and a formula to a design matrix, with who is dropped and why."""
 
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -130,7 +131,9 @@ def _excluded(exclude: Iterable[str], ids: Sequence[str], labels: Sequence[str])
         for name in names:
             rows_of[name].add(row)
     reasons = {}
-    for name in map(as_text, [exclude] if isinstance(exclude, str | int) else exclude or ()):
+    for name in map(
+        as_text, [exclude] if isinstance(exclude, str | int) else () if exclude is None else exclude
+    ):
         if name not in rows_of:
             raise InputError(f"There is no subject {name!r} to exclude. {suggestion(name, rows_of)}")
         reasons.update(dict.fromkeys(rows_of[name], "excluded"))
@@ -152,9 +155,10 @@ def _covariate(whole: pd.Series, rows: np.ndarray, labels: Sequence[str], *, as_
             )
         column, kind = column.astype(float), "number"
     if kind == "text" and not as_factor:
+        example = next((cell for cell in column if not NUMBER.fullmatch(cell)), column.iloc[0])
         raise InputError(
             f"Column {name!r} holds text with {whole.nunique()} different values, such as "
-            f"{column.iloc[0]!r}. Make them plain numbers, or use C({quote(name)}) if they are categories."
+            f"{example!r}. Make them plain numbers, or use C({quote(name)}) if they are categories."
         )
     if column.nunique() < 2:
         raise InputError(
@@ -243,11 +247,11 @@ def _column_warnings(column: pd.Series, labels: Sequence[str]) -> Iterator[str]:
     if not types.is_numeric_dtype(column):
         spellings = defaultdict(list)
         for level in column.cat.categories:
-            spellings[str(level).casefold()].append(repr(level))
+            spellings[unicodedata.normalize("NFKC", str(level)).casefold().rstrip(".")].append(repr(level))
         for alike in (alike for alike in spellings.values() if len(alike) > 1):
             yield (
-                f"Levels {' and '.join(alike)} of {column.name!r} differ only in case, and are taken as "
-                "different. Make them the same if they are one level."
+                f"Levels {' and '.join(alike)} of {column.name!r} differ only in case or typing, and are "
+                "taken as different. Make them the same if they are one level."
             )
         return
     values = column.to_numpy()

@@ -85,7 +85,15 @@ def quote(column: str) -> str:
     """
     if column.isidentifier() and column.isascii() and not keyword.iskeyword(column):
         return column
-    return f"Q({column!r})" if re.search(r"""[`'"\\]|^[01.]$""", column) else f"`{column}`"
+    # formulaic turns a name in backticks into an identifier by dropping what `\w` does not match.
+    as_identifier = "_" + re.sub(r"\W", "_", column)
+    if (
+        keyword.iskeyword(column)
+        or not as_identifier.isidentifier()
+        or re.search(r"""[`'"\\]|^[01.]$""", column)
+    ):
+        return f"Q({column!r})".replace("`", r"\x60")
+    return f"`{column}`"
 
 
 def set_kind(formula: str, column: str, kind: str) -> str:

@@ -27,11 +27,13 @@ def checked_grid(
         affine[np.ix_([0, 1, 3], [0, 1, 3])] = plane
     if affine.shape != (4, 4) or not np.isfinite(affine).all() or not np.allclose(affine[3], [0, 0, 0, 1]):
         raise InputError(f"{what}: the affine must be a finite 4 x 4 matrix whose last row is 0, 0, 0, 1.")
+    if np.abs(affine).max() > 1e9:
+        raise InputError(f"{what}: the affine holds impossibly large numbers. Mend the geometry.")
     if len(shape) == 2 and not affine[:3, 2].any():
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     edges = np.linalg.norm(affine[:3, :3], axis=0)
-    if not edges.all() or abs(np.linalg.det(affine[:3, :3] / edges)) < 1e-6:
+    if edges.min() <= 1e-9 * max(edges.max(), 1) or abs(np.linalg.det(affine[:3, :3] / edges)) < 1e-3:
         raise InputError(f"{what}: the affine is singular, so the voxels have no size. Mend the geometry.")
     return Grid(shape[:3], affine, header or {})
 

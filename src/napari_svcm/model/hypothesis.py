@@ -40,6 +40,8 @@ def parse_hypothesis(text: str, terms: Sequence[str], factors: Mapping[str, Sequ
     text = clean_text(text)
     with np.errstate(all="ignore"):
         rows = np.array(list(_Parser(text, terms, factors).rows()))
+    if not len(rows):
+        raise InputError(f"The hypothesis is empty. The terms are {listing(terms)}.")
     matrix, rhs = rows[:, :-1] + 0.0, 0.0 - rows[:, -1]
     if not np.isfinite(rows).all():
         raise InputError(f"The hypothesis {text!r} divides by zero or holds a number that is too large.")
