@@ -18,7 +18,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that `svcm --help` and napari's plugin scan stay quick.
 _HOMES = {
     "Cohort": "model.cohort",
-    "clusters": "inference.clusters",
+    "clusters": "io.regions",
     "correct": "inference.corrections",
     "fit": "model.fitting",
     "load": "io.results",

@@ -49,10 +49,15 @@ class Memory:
                 f"{self.scratch} has {disk / GB:.1f} GB free. Use a smaller mask or another scratch folder."
             )
 
-    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32, *, hot: bool = False) -> np.ndarray:
-        """A cache-aligned array. `hot` ones are rewritten often, so they have first claim on RAM."""
+    def zeros(
+        self, shape: tuple[int, ...], dtype: DTypeLike = np.float32, *, hot: bool = False, spill: bool = False
+    ) -> np.ndarray:
+        """A cache-aligned array. `hot` ones are rewritten often, so they have first claim on RAM.
+
+        `spill` puts it in a scratch file even though it would fit.
+        """
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        if size == 0 or self.fits(size, hot=hot):
+        if size == 0 or (not spill and self.fits(size, hot=hot)):
             block = np.zeros(size + _CACHE_LINE, np.uint8)
             _in_ram[id(block)] = size
             weakref.finalize(block, _in_ram.pop, id(block), None)

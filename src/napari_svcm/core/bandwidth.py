@@ -1,0 +1,46 @@
+"""The choice of Stage I's bandwidth by generalised cross-validation."""
+
+import math
+
+import numpy as np
+
+from napari_svcm.core.domain import Domain
+from napari_svcm.core.job import Job
+from napari_svcm.core.panels import Panels
+
+_ALWAYS_TRIED = ((1.2, 2.0, 3.0, 5.0), (8.0, 12.0))  # in two sweeps, so that Cancel is heard between
+_WIDER = (18.0, 27.0, 40.0)
+_REFINEMENTS = 3
+# Wide kernels cost most where the curve is flattest, so the search ends once little is left to gain.
+_WORTH_WIDENING, _WORTH_REFINING = 1e-3, 2e-4
+
+
+def choose_bandwidth(domain: Domain, residuals: Panels, job: Job) -> tuple[float, np.ndarray]:
+    """The best bandwidth, and the curve as (k, 2) rows of bandwidth and score."""
+    scores: dict[float, float] = {}
+    sweeps = iter(range(parts := len(_ALWAYS_TRIED) + len(_WIDER) + _REFINEMENTS))
+
+    def evaluate(*bandwidths: float) -> None:
+        with job.part(next(sweeps), parts):
+            scores.update(zip(bandwidths, domain.gcv(residuals, bandwidths, job), strict=True))
+
+    def best() -> float:
+        return min(sorted(scores), key=scores.__getitem__)
+
+    def worse_by(bandwidth: float, share: float) -> bool:
+        return scores[bandwidth] > scores[best()] * (1 + share)
+
+    for sweep in _ALWAYS_TRIED:
+        evaluate(*sweep)
+    for wider in _WIDER:
+        *_, previous, widest = sorted(scores)
+        if best() == widest and worse_by(previous, _WORTH_WIDENING):
+            evaluate(wider)
+    for _ in range(_REFINEMENTS):
+        tried = sorted(scores)
+        place = tried.index(best())
+        beside = tried[max(place - 1, 0) : place] + tried[place + 1 : place + 2]
+        if best() == tried[-1] or not any(worse_by(other, _WORTH_REFINING) for other in beside):
+            break
+        evaluate(*(round(math.sqrt(best() * other), 2) for other in beside))
+    return best(), np.array(sorted(scores.items()))

@@ -1,0 +1,48 @@
+"""Compile the kernels before the first fit, and say so, since it takes some seconds."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_svcm.core import grid_kernels, mass, mass_kernels, mesh_kernels
+from napari_svcm.core.domain import Domain
+from napari_svcm.core.grid import GridDomain
+from napari_svcm.core.job import Job
+from napari_svcm.core.mesh import MeshDomain
+from napari_svcm.core.panels import PanelPool, Panels
+
+STAGE = "Compiling (first run only)"
+
+
+def compile_kernels(job: Job, *, mesh: bool) -> None:
+    """Run a tiny problem under a stage of its own, unless numba has the kernels already."""
+    if all(
+        map(
+            _compiled,
+            (mass_kernels.advance, mesh_kernels.smooth_panel if mesh else grid_kernels.separable_fit),
+        )
+    ):
+        return
+    with job.stage(STAGE), Job(threads=1) as quiet:
+        inside = np.ones(3, bool)
+        domain: Domain = (
+            MeshDomain(inside, np.eye(3), np.array([[0, 1, 2]])) if mesh else GridDomain(inside, np.ones(1))
+        )
+        images = Panels.of(np.eye(3), quiet.memory)
+        domain.local_linear(images, 2.0, quiet)
+        job.report(0.5)
+        start = mass.unsmoothed(np.zeros(3), images, np.ones(3), mass.NO_NOISE, quiet)
+        near, pool = domain.neighbourhood(2.0, quiet), PanelPool(quiet.memory)
+        (step,) = mass.schedule(1, 2.0, 1.0, plateau=False, stop=False, carry=True)
+        mass.Mass(start, np.ones(3), mass.NO_NOISE, domain, near, pool, quiet).advance(step)
+
+
+def _compiled(kernel: Any) -> bool:
+    """Whether the kernel is loaded, or has an entry in numba's cache that is newer than its source."""
+    if getattr(kernel, "signatures", True):
+        return True
+    source = Path(kernel.py_func.__code__.co_filename)
+    folder = kernel.stats.cache_path
+    entries = Path(folder).glob(f"{source.stem}.{kernel.__name__}-*.nbi") if folder else ()
+    return source.exists() and any(entry.stat().st_mtime >= source.stat().st_mtime for entry in entries)

@@ -1,0 +1,90 @@
+"""What the three stages need to know about the N locations of a mask, on a grid or on a mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from napari_svcm.core.job import Job
+from napari_svcm.core.panels import Panels
+
+
+class Neighbourhood(NamedTuple):
+    """Every location's neighbours, nearest first, in one form for grids and meshes.
+
+    For k in `first[d]:last[d]`, location d has the neighbour `lookup[base[d] + offsets[k]]`
+    (negative: outside the mask) at `distances[k]`. On a grid all locations share one list of offsets.
+    """
+
+    lookup: np.ndarray  # int32
+    base: np.ndarray  # int64, like the next two
+    first: np.ndarray
+    last: np.ndarray
+    offsets: np.ndarray  # int32
+    distances: np.ndarray  # float32
+
+    @property
+    def longest(self) -> int:
+        return int((self.last - self.first).max())
+
+
+@dataclass(frozen=True)
+class FixedKernel:
+    """A smoothing kernel that ignores the data. `width` is the Gaussian's SD, or else the radius."""
+
+    shape: Literal["triangle", "epanechnikov", "gaussian"]
+    width: float
+
+    @property
+    def reach(self) -> float:
+        return 4 * self.width if self.shape == "gaussian" else self.width
+
+    def __call__(self, distance: np.ndarray) -> np.ndarray:
+        scaled = np.abs(distance) / self.width
+        if self.shape == "gaussian":
+            return np.exp(-0.5 * scaled**2) * (scaled <= 4)
+        return np.maximum(1 - (scaled if self.shape == "triangle" else scaled**2), 0)
+
+
+class Domain(Protocol):
+    """Distances are in units of `unit` mm: the smallest voxel edge, or a mesh's median edge."""
+
+    size: int
+    unit: float
+    dimensions: int
+    measure: np.ndarray  # (N,) each location's volume or area, in mm
+    visit: np.ndarray  # (N,) an order that keeps neighbours close in time, for the cache
+
+    def neighbourhood(self, radius: float, job: Job) -> Neighbourhood: ...
+
+    def touching(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
+        """For each direction, the pairs that share a face or an edge, and how far apart they are."""
+
+    def gcv(self, residuals: Panels, bandwidths: Sequence[float], job: Job) -> list[float]:
+        """Mean squared error of the local linear fit over (1 - trace(S) / N)^2, for each bandwidth."""
+
+    def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels: ...
+
+    def average(self, images: Panels, kernel: FixedKernel, job: Job) -> Panels:
+        """Weighted means, with weights that sum to 1 within the mask."""
+
+    def average_map(self, values: np.ndarray, kernel: FixedKernel, job: Job, power: int = 1) -> np.ndarray:
+        """sum_m w_m^power values(m) in float64, for the weights of `average`."""
+
+    def kernel_weights(self, location: int, kernel: FixedKernel) -> np.ndarray:
+        """(N,) the weights of `average` at one location."""
+
+
+def adjacency(domain: Domain) -> sparse.csr_array:
+    """The symmetric graph of locations that touch."""
+    ends = [np.stack(direction[:2]) for direction in domain.touching()]
+    one_way = np.hstack([np.empty((2, 0), np.int32), *ends]).astype(np.int32)
+    both_ways = np.hstack([one_way, one_way[::-1]])
+    return sparse.csr_array((np.ones(both_ways.shape[1], bool), both_ways), shape=(domain.size,) * 2)
+
+
+def gcv_score(mean_squared_error: float, mean_leverage: float) -> float:
+    # A fit that interpolates, as on scattered single voxels, says nothing about the bandwidth.
+    return mean_squared_error / (1 - mean_leverage) ** 2 if mean_leverage < 1 - 1e-5 else np.inf

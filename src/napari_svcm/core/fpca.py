@@ -1,0 +1,60 @@
+"""Functional principal components of the subjects' smooth fields, from their n x n Gram matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_svcm.core.job import Job
+from napari_svcm.core.panels import Panels
+
+_FEWEST_SCORES = 100
+_STORED_FUNCTIONS = 10
+_RESOLUTION = 1e-7  # of a float32 Gram matrix: smaller eigenvalues are rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """sum_d psi_l(d)^2 v(d) = 1 and score_il = sum_d eta_i(d) psi_l(d) v(d). Each psi peaks above 0."""
+
+    eigenvalues: np.ndarray  # all of them, largest first
+    scores: np.ndarray  # (n, K): 100 components, or as many as the variance share needs, where there are
+    functions: np.ndarray  # (at most 10, N) float32; later ones are rebuilt from the scores
+
+
+def components_for_share(eigenvalues: np.ndarray, share: float) -> int:
+    cumulative = np.cumsum(eigenvalues)
+    return min(int(np.searchsorted(cumulative, share * cumulative[-1] * (1 - 1e-9))) + 1, len(eigenvalues))
+
+
+def decompose(
+    fields: Panels, measure: np.ndarray, df: int, scale: float, share: float, job: Job
+) -> Components:
+    """`fields` times `scale` are the eta_i, and `measure` is each location's volume or area."""
+    typical = float(measure.mean())
+
+    def partial_gram(chunk: slice) -> np.ndarray:
+        weighted = fields.rows(chunk) * np.sqrt(measure[chunk] / typical, dtype=np.float32)[:, None]
+        return weighted.T @ weighted
+
+    gram = np.zeros((fields.columns, fields.columns))
+    with job.part(0, 2):
+        for partial in job.stream(partial_gram, fields.chunks(rows=4 * fields.columns)):
+            gram += partial
+    values, vectors = np.linalg.eigh(gram * typical)
+    values = np.maximum(values[::-1][: min(df, fields.size)], 0)
+    count = min(len(values), max(_FEWEST_SCORES, components_for_share(values, share)))
+    vectors, lengths = vectors[:, ::-1][:, :count], np.sqrt(values[:count])
+    resolved = values[:count] > _RESOLUTION**2 * values[0]
+    to_functions = np.divide(vectors, lengths, out=np.zeros_like(vectors), where=resolved).astype(np.float32)
+    functions = job.memory.zeros((min(count, _STORED_FUNCTIONS), fields.size))
+
+    def extremes(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
+        block = fields.rows(chunk) @ to_functions
+        functions[:, chunk] = block[:, : len(functions)].T
+        return block.min(axis=0), block.max(axis=0)
+
+    with job.part(1, 2):
+        lows, highs = zip(*job.map(extremes, fields.chunks()), strict=True)
+    signs = np.where(np.max(highs, axis=0) >= -np.min(lows, axis=0), 1, -1).astype(np.float32)
+    functions *= signs[: len(functions), None]
+    return Components(values * scale**2 / df, vectors * lengths * signs * scale, functions)

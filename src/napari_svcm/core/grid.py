@@ -1,0 +1,173 @@
+"""The domain of a 2D or 3D image grid."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import ndimage
+
+from napari_svcm.core import grid_kernels
+from napari_svcm.core.domain import FixedKernel, Neighbourhood, gcv_score
+from napari_svcm.core.grid_kernels import BLOCK, GROUP
+from napari_svcm.core.job import Job, chunks
+from napari_svcm.core.panels import Panels
+
+_SLAB = 12  # planes swept together, so that a row is still in the cache when its neighbours need it
+_LINES = 80  # the same for the length of a line
+_NO_OUTPUT = np.empty((0, 0), np.float32)
+_Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class GridDomain:
+    """The voxels of `mask`, in `array[mask]` order. `edges` are the voxel's edges in mm."""
+
+    def __init__(self, mask: np.ndarray, edges: np.ndarray) -> None:
+        counted = [axis for axis, length in enumerate(mask.shape) if length > 1] or [0]
+        edges = np.asarray(edges, float)[counted]
+        self.dimensions = len(counted)
+        self.unit = float(edges.min())
+        # Rounded so that an affine's float32 noise cannot move a neighbour across a radius.
+        self._spacing = np.concatenate([np.ones(3 - len(counted)), np.round(edges / self.unit, 5)])
+        volume = mask.reshape([1] * (3 - len(counted)) + [mask.shape[axis] for axis in counted])
+        self._mask = np.ascontiguousarray(volume[ndimage.find_objects(volume.astype(np.int8))[0]])
+        self.size = int(self._mask.sum())
+        self.measure = np.broadcast_to(edges.prod(), self.size)
+        self._index = np.full(self._mask.shape, -1, np.int32)
+        self._index[self._mask] = np.arange(self.size)
+        self._neighbourhoods: dict[float, Neighbourhood] = {}
+
+    @cached_property
+    def visit(self) -> np.ndarray:
+        x, y, z = np.nonzero(self._mask)
+        pieces = round(self._mask.shape[2] / _LINES) or 1
+        return np.lexsort((z, x, y, z * pieces // self._mask.shape[2], x // _SLAB))
+
+    def neighbourhood(self, radius: float, job: Job) -> Neighbourhood:
+        if radius not in self._neighbourhoods:
+            reach = self._reach(radius)
+            steps = np.indices(2 * reach + 1).reshape(3, -1).T - reach
+            distances = np.linalg.norm(steps * self._spacing, axis=1)
+            nearest = np.argsort(distances, kind="stable")[: np.sum(distances < radius)]
+            padded = np.pad(self._index, np.stack([reach, reach], axis=1), constant_values=-1)
+            self._neighbourhoods[radius] = Neighbourhood(
+                lookup=padded.ravel(),
+                base=np.flatnonzero(padded >= 0),
+                first=np.zeros(self.size, np.int64),
+                last=np.full(self.size, len(nearest), np.int64),
+                offsets=(steps[nearest] @ padded.strides // padded.itemsize).astype(np.int32),
+                distances=distances[nearest].astype(np.float32),
+            )
+        return self._neighbourhoods[radius]
+
+    def touching(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
+        directions = []
+        for axis, spacing in enumerate(self._spacing):
+            index = np.moveaxis(self._index, axis, 0)
+            both = (index[:-1] >= 0) & (index[1:] >= 0)
+            if both.any():
+                directions.append((index[:-1][both], index[1:][both], float(spacing)))
+        return directions
+
+    def gcv(self, residuals: Panels, bandwidths: Sequence[float], job: Job) -> list[float]:
+        taps = [self._taps(FixedKernel("triangle", bandwidth)) for bandwidth in bandwidths]
+        with job.part(0, 8):
+            equivalents = job.map(self._equivalent_kernel, taps)
+        with job.part(1, 8, width=7):
+            errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), None, job)
+        return [
+            gcv_score(error / (self.size * residuals.columns), equivalent[:, 0].mean(dtype=float))
+            for error, equivalent in zip(errors, equivalents, strict=True)
+        ]
+
+    def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels:
+        taps = self._taps(FixedKernel("triangle", bandwidth))
+        fitted = images.zeros_like(job.memory)
+        self._filter(images, [(taps, self._equivalent_kernel(taps))], fitted, job)
+        return fitted
+
+    def average(self, images: Panels, kernel: FixedKernel, job: Job) -> Panels:
+        taps = self._taps(kernel)
+        equivalent = np.zeros((self.size, 4), np.float32)
+        equivalent[:, 0] = 1 / self._correlate(np.ones(self.size), taps)
+        averaged = images.zeros_like(job.memory)
+        self._filter(images, [(taps, equivalent)], averaged, job)
+        return averaged
+
+    def average_map(self, values: np.ndarray, kernel: FixedKernel, job: Job, power: int = 1) -> np.ndarray:
+        taps = self._taps(kernel)
+        sums = self._correlate(values, [axis**power for axis in taps])
+        return sums / self._correlate(np.ones(self.size), taps) ** power
+
+    def kernel_weights(self, location: int, kernel: FixedKernel) -> np.ndarray:
+        along = zip(np.nonzero(self._mask), self._spacing, strict=True)
+        weights = reduce(np.multiply, (kernel((index - index[location]) * step) for index, step in along))
+        return weights / weights.sum()
+
+    def _reach(self, radius: float) -> np.ndarray:
+        return np.minimum(radius // self._spacing, np.array(self._mask.shape) - 1).astype(int)
+
+    def _taps(self, kernel: FixedKernel) -> _Taps:
+        along = zip(self._reach(kernel.reach), self._spacing, strict=True)
+        x, y, z = (np.trim_zeros(kernel(np.arange(-reach, reach + 1) * step)) for reach, step in along)
+        return x, y, z
+
+    def _correlate(self, values: np.ndarray, taps: Sequence[np.ndarray]) -> np.ndarray:
+        box = np.zeros(self._mask.shape)
+        box[self._mask] = values
+        for axis, weights in enumerate(taps):
+            box = ndimage.correlate1d(box, weights, axis, mode="constant")
+        return box[self._mask]
+
+    def _equivalent_kernel(self, taps: _Taps) -> np.ndarray:
+        equivalent = np.empty((self.size, 4), np.float32)
+        grid_kernels.equivalent_kernel(self._index, *taps, equivalent)
+        return equivalent
+
+    @cached_property
+    def _extents(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the mask begins and ends along x for each (y, group of z), and along z for each (x, y)."""
+        padded = np.pad(self._mask, [(0, 0), (0, 0), (0, -self._mask.shape[2] % GROUP)])
+        grouped = padded.reshape(*padded.shape[:2], -1, GROUP).any(axis=3)
+
+        def extent(mask: np.ndarray, axis: int) -> np.ndarray:
+            stop = (mask.shape[axis] - np.flip(mask, axis).argmax(axis)) * mask.any(axis)
+            return np.ascontiguousarray(np.stack([mask.argmax(axis), stop], axis=-1))
+
+        return extent(grouped, 0), extent(self._mask, 2)
+
+    def _filter(
+        self, images: Panels, filters: list[tuple[_Taps, np.ndarray]], output: Panels | None, job: Job
+    ) -> np.ndarray:
+        """Apply each filter to every image, a block of them at a time, and sum the squared changes."""
+        along_x, along_z = self._extents
+        box_shape = (*self._mask.shape[:2], along_x.shape[1] * GROUP, BLOCK)
+        boxes: list[np.ndarray] = []
+
+        def work(block: tuple[int, int]) -> list[float]:
+            panel, column = block
+            try:
+                box = boxes.pop()
+            except IndexError:
+                box = job.memory.zeros(box_shape, hot=True)
+            grid_kernels.unmask(images.parts[panel], column, self._index, box)
+            target = output.parts[panel] if output else _NO_OUTPUT
+            errors = [
+                grid_kernels.separable_fit(
+                    box, self._index, along_x, along_z, *map(_with_moments, taps), equivalent, target, column
+                )
+                for taps, equivalent in filters
+            ]
+            boxes.append(box)
+            return errors
+
+        blocks = [
+            (panel, span.start)
+            for panel, part in enumerate(images.parts)
+            for span in chunks(part.shape[1], BLOCK)
+        ]
+        return np.sum(job.map(work, blocks[: len(chunks(images.columns, BLOCK))]), axis=0)
+
+
+def _with_moments(taps: np.ndarray) -> np.ndarray:
+    """(taps, 2): each weight, and the weight times its offset."""
+    return np.stack([taps, taps * (np.arange(len(taps)) - len(taps) // 2)], axis=1).astype(np.float32)

@@ -1,0 +1,172 @@
+"""The local linear fit on a grid, as separable sums.
+
+The fit at d is  c0 T + cx Tx + cy Ty + cz Tz,  with T = sum_o k(o) r(d + o), Tx = sum_o k(o) o_x r(d + o)
+and so on. The images are 0 outside the mask and k is a product over axes, so each sum takes one pass
+an axis. The coefficients c depend on the mask alone, and make the fit linear at its edge too.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from napari_svcm.core.lanes import fma, inlined, kernel, load, store, total, zeros
+from napari_svcm.core.local_plane import solve_plane
+
+BLOCK = 8  # images filtered together
+GROUP = 4  # voxels along z filtered together
+_WIDE = BLOCK * GROUP
+
+
+@inlined
+def _add_moments(
+    source: np.ndarray, weight: float, offset: int, target: np.ndarray, row: int, n: int
+) -> None:
+    for power in range(n):
+        line = target[row + power]
+        for z in range(len(source)):
+            line[z] += weight * source[z]
+        weight *= offset
+
+
+@kernel
+def equivalent_kernel(
+    index: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, along_z: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` (N, 4) with c, from the kernel-weighted moments of the mask."""
+    nx, ny, nz = index.shape
+    rx, ry, rz = len(along_x) // 2, len(along_y) // 2, len(along_z) // 2
+    plane = np.empty((ny, 3, nz))  # 1 x xx
+    line = np.zeros((6, nz))  # 1 y yy | x xy | xx
+    padded = np.zeros((6, nz + 2 * rz))
+    sums = np.empty((10, nz))  # 1 z zz | y yz | yy | x xz | xy | xx
+    inside = np.empty(nz)
+    for x in range(nx):
+        plane.fill(0)
+        for y in range(ny):
+            for dx in range(max(-rx, -x), min(rx + 1, nx - x)):
+                for z in range(nz):
+                    inside[z] = index[x + dx, y, z] >= 0
+                _add_moments(inside, along_x[dx + rx], dx, plane[y], 0, 3)
+        for y in range(ny):
+            line.fill(0)
+            for dy in range(max(-ry, -y), min(ry + 1, ny - y)):
+                for source, row, n in ((0, 0, 3), (1, 3, 2), (2, 5, 1)):
+                    _add_moments(plane[y + dy, source], along_y[dy + ry], dy, line, row, n)
+            for row in range(6):
+                for z in range(nz):
+                    padded[row, rz + z] = line[row, z]
+            sums.fill(0)
+            for tap in range(len(along_z)):
+                for source, row, n in ((0, 0, 3), (1, 3, 2), (2, 5, 1), (3, 6, 2), (4, 8, 1), (5, 9, 1)):
+                    _add_moments(padded[source, tap : tap + nz], along_z[tap], tap - rz, sums, row, n)
+            for z in range(nz):
+                d = index[x, y, z]
+                if d >= 0:
+                    s = sums[:, z]
+                    c = solve_plane(s[0], s[6], s[3], s[1], s[9], s[8], s[7], s[5], s[4], s[2])
+                    for j in range(4):
+                        out[d, j] = c[j]
+
+
+@kernel
+def unmask(panel: np.ndarray, column: int, index: np.ndarray, box: np.ndarray) -> None:
+    """Put a block of the panel's columns in place in `box` (x, y, z, BLOCK)."""
+    nx, ny, nz = index.shape
+    for x in range(nx):
+        for y in range(ny):
+            for z in range(nz):
+                d = index[x, y, z]
+                if d >= 0:
+                    values = load(panel, d * panel.shape[1] + column, BLOCK)
+                    store(box, ((x * ny + y) * box.shape[2] + z) * BLOCK, values)
+
+
+@inlined
+def _even_and_odd(source: np.ndarray, at: int, stride: int, taps: np.ndarray, start: int, stop: int) -> Any:
+    """sum_o k(o) source[at + o stride], and the same times o, over offsets in start:stop."""
+    reach = len(taps) // 2
+    even, odd = zeros(_WIDE), zeros(_WIDE)
+    for offset in range(max(start, -reach), min(stop, reach + 1)):
+        values = load(source, at + offset * stride, _WIDE)
+        even = fma(taps[np.uint64(offset + reach), 0], values, even)
+        odd = fma(taps[np.uint64(offset + reach), 1], values, odd)
+    return even, odd
+
+
+@inlined
+def _even_of_two(source: np.ndarray, at: int, gap: int, stride: int, taps: Any, start: int, stop: int) -> Any:
+    """sum_o k(o) source[at + o stride], and the same `gap` further on."""
+    reach = len(taps) // 2
+    first, second = zeros(_WIDE), zeros(_WIDE)
+    for offset in range(max(start, -reach), min(stop, reach + 1)):
+        weight = taps[np.uint64(offset + reach), 0]
+        first = fma(weight, load(source, at + offset * stride, _WIDE), first)
+        second = fma(weight, load(source, at + offset * stride + gap, _WIDE), second)
+    return first, second
+
+
+@kernel
+def separable_fit(
+    box: np.ndarray,
+    index: np.ndarray,
+    x_extent: np.ndarray,
+    z_extent: np.ndarray,
+    x_taps: np.ndarray,
+    y_taps: np.ndarray,
+    z_taps: np.ndarray,
+    equivalent: np.ndarray,
+    out: np.ndarray,
+    column: int,
+) -> float:
+    """Fit the images in `box`, into a block of `out` unless that is empty. Returns sum (r - fit)^2."""
+    nx, ny, nz, _ = box.shape
+    row, reach_z = nz * BLOCK, len(z_taps) // 2
+    sheet = ny * row
+    planes = np.zeros(2 * sheet, np.float32)  # summed over x: plain, times o_x
+    gap = row + 4 * _WIDE  # a margin of zeros round each line
+    lines = np.zeros(3 * gap, np.float32)  # then over y: plain, times o_x, times o_y
+    sums = np.zeros(4 * _WIDE, np.float32)  # then over z: T, Tx, Ty, Tz
+    error = 0.0
+    for x in range(nx):
+        for y in range(ny):
+            for group in range(nz // GROUP):
+                at = y * row + group * _WIDE
+                start, stop = x_extent[y, group, 0] - x, x_extent[y, group, 1] - x
+                if start < stop:
+                    even, odd = _even_and_odd(box, x * sheet + at, sheet, x_taps, start, stop)
+                    store(planes, at, even)
+                    store(planes, sheet + at, odd)
+        for y in range(ny):
+            low, high = z_extent[x, y, 0], z_extent[x, y, 1]
+            if low >= high:
+                continue
+            for z in range(max(low - reach_z, 0), min(high + reach_z, nz), GROUP):
+                z = min(z, nz - GROUP)
+                at, to = y * row + z * BLOCK, _WIDE + z * BLOCK
+                even, odd = _even_and_odd(planes, at, row, y_taps, -y, ny - y)
+                store(lines, to, even)
+                store(lines, 2 * gap + to, odd)
+                store(lines, gap + to, _even_of_two(planes, sheet + at, 0, row, y_taps, -y, ny - y)[0])
+            squares = zeros(BLOCK)
+            for z in range(low, high, GROUP):
+                at, count = _WIDE + z * BLOCK, min(GROUP, high - z)
+                even, odd = _even_and_odd(lines, at, BLOCK, z_taps, 1 - GROUP - z, nz - z)
+                store(sums, 0, even)
+                store(sums, 3 * _WIDE, odd)
+                even, odd = _even_of_two(lines, gap + at, gap, BLOCK, z_taps, 1 - GROUP - z, nz - z)
+                store(sums, _WIDE, even)
+                store(sums, 2 * _WIDE, odd)
+                for member in range(count):
+                    d = index[x, y, np.uint64(z + member)]
+                    if d < 0:
+                        continue
+                    fit = zeros(BLOCK)
+                    for j in range(4):
+                        moment = load(sums, j * _WIDE + member * BLOCK, BLOCK)
+                        fit = fma(equivalent[np.uint64(d), j], moment, fit)
+                    left = load(box, x * sheet + y * row + (z + member) * BLOCK, BLOCK) - fit
+                    squares = fma(left, left, squares)
+                    if out.size:
+                        store(out, d * out.shape[1] + column, fit)
+            error += total(squares)
+    return error

@@ -1,0 +1,128 @@
+"""Multiscale adaptive smoothing of one coefficient map, step by step. `mass_kernels` has the equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from napari_svcm.core import mass_kernels
+from napari_svcm.core.domain import Domain, Neighbourhood
+from napari_svcm.core.job import Job, chunks
+from napari_svcm.core.mass_kernels import Maps, Step
+from napari_svcm.core.panels import PanelPool, Panels
+from napari_svcm.core.rows import weighted_products
+
+CHUNK = 4096
+NO_NOISE = np.empty(0)
+
+
+def schedule(
+    steps: int, growth: float, similarity_scale: float, *, plateau: bool, stop: bool, carry: bool
+) -> list[Step]:
+    """Step s has the radius growth^s. From s = 2, C_s is exceeded by chi-square(1) with chance 0.8 / s."""
+    return [
+        Step(
+            s,
+            growth**s,
+            similarity_scale,
+            plateau,
+            float(chdtri(1, 0.8 / s)) if stop and s > 1 else np.inf,
+            carry,
+        )
+        for s in range(1, steps + 1)
+    ]
+
+
+@dataclass
+class Estimate:
+    """One term at one scale. Its variance is sum_i weight_i influence_i^2, plus any independent noise."""
+
+    beta: np.ndarray
+    variance: np.ndarray
+    influence: Panels
+    last_step: np.ndarray
+
+
+def unsmoothed(raw: np.ndarray, source: Panels, weights: np.ndarray, noise: np.ndarray, job: Job) -> Estimate:
+    with job.part(0, 1, width=0):
+        pieces = job.map(
+            lambda chunk: weighted_products(source, source, weights, chunk), source.chunks(CHUNK)
+        )
+    variance = np.concatenate(pieces) + (noise if noise.size else 0)
+    return Estimate(raw, variance, source, np.zeros(len(raw), np.int8))
+
+
+class Mass:
+    """Takes `estimate` from least squares through the steps. Its arrays are reused by the next step.
+
+    With `keep_weights`, `weights` and `members` hold each location's present w and neighbours.
+    """
+
+    def __init__(
+        self,
+        start: Estimate,
+        subject_weights: np.ndarray,
+        noise: np.ndarray,
+        domain: Domain,
+        near: Neighbourhood,
+        pool: PanelPool,
+        job: Job,
+        *,
+        keep_weights: bool = False,
+    ) -> None:
+        self.estimate = self._start = start
+        self._subject_weights = start.influence.split(subject_weights.astype(np.float32))
+        self._noise, self._near, self._longest = noise, near, near.longest
+        self._pool, self._job = pool, job
+        self._chunks = [domain.visit[chunk] for chunk in chunks(domain.size, CHUNK)]
+        self._keep_weights = keep_weights
+        if keep_weights:
+            self.weights = job.memory.zeros((domain.size, self._longest))
+            self.members = job.memory.zeros(self.weights.shape, np.int32)
+            self.weights[:, 0], self.members[:, 0] = 1, np.arange(domain.size)
+
+    def advance(self, step: Step) -> None:
+        start, now = self._start, self.estimate
+        beta, variance = np.empty_like(now.beta), np.empty_like(now.variance)
+        maps = Maps(
+            start.beta, start.variance, self._noise, now.beta, now.variance, beta, variance, now.last_step
+        )
+        parts = []
+        for panel in range(len(now.influence.parts)):
+            with self._job.part(panel, len(now.influence.parts)):
+                parts.append(self._advance_panel(panel, step, maps))
+        self.estimate = Estimate(beta, variance, Panels(parts, now.influence.columns), now.last_step)
+
+    def release(self) -> None:
+        """Hand the influence panels back for the next term."""
+        if self.estimate is not self._start:
+            self._pool.give(*self.estimate.influence.parts)
+            self.estimate = self._start
+
+    def _advance_panel(self, panel: int, step: Step, maps: Maps) -> np.ndarray:
+        source, influence = self._start.influence.parts[panel], self.estimate.influence.parts[panel]
+        advanced = self._pool.take(source)
+        shared = (self._near, self._longest, step, maps)
+
+        def work(locations: np.ndarray) -> None:
+            weights = self._subject_weights[panel]
+            mass_kernels.advance(locations, *shared, source, influence, advanced, weights, panel == 0)
+            if self._keep_weights and panel == 0:
+                moved = locations[maps.last_step[locations] == step.number]
+                self.weights[moved], self.members[moved] = mass_kernels.weight_table(moved, *shared)
+
+        self._job.map(work, self._chunks)
+        if influence is not source:
+            self._pool.give(influence)
+        return advanced
+
+
+def weights_at(
+    location: int, near: Neighbourhood, step: Step, beta: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """(N,) the weights that `step` gives at one location, from the estimate and variance before it."""
+    maps = Maps(beta, variance, NO_NOISE, beta, variance, beta, variance, np.empty(0, np.int8))
+    weights, members = mass_kernels.weight_table(
+        np.array([location], np.int64), near, near.longest, step, maps
+    )
+    return np.bincount(members[0], weights[0], len(beta))

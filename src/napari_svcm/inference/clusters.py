@@ -1,0 +1,121 @@
+"""Clusters of significant locations, and the regions that they overlap."""
+
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core.domain import adjacency
+from napari_svcm.errors import InputError
+from napari_svcm.inference.spatial import label_clusters
+from napari_svcm.model.atlas import Atlas
+from napari_svcm.model.testing import ClusterRecord, Corrected, Test, Thresholded
+from napari_svcm.model.wording import counted
+
+PAPER_MIN_SIZE = 50
+
+
+def check_threshold(alpha: float, min_size: int | None) -> None:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise InputError(f"alpha must be between 0 and 1, not {alpha!r}.")
+    if min_size is not None and (not isinstance(min_size, Integral) or min_size < 0):
+        raise InputError(f"min_size must be a whole number from 0 up, not {min_size!r}.")
+
+
+def check_atlas(atlas: Atlas, mask: np.ndarray) -> None:
+    if atlas.labels.shape != mask.shape or not atlas.labels[mask].any():
+        raise InputError(
+            f"The atlas {atlas.source} does not overlap the mask. It must be in the images' space."
+        )
+
+
+def threshold(
+    source: Test | Corrected, alpha: float = 0.05, min_size: int | None = None, atlas: Atlas | None = None
+) -> Thresholded:
+    """Clusters of p <= alpha, largest first. Voxels join through faces, and signs are kept apart.
+
+    `min_size` None is the paper's 50 for uncorrected p-values, and 1 for corrected ones.
+    """
+    if not isinstance(source, Test | Corrected):
+        raise InputError("Clusters are made from a test or from its correction.")
+    check_threshold(alpha, min_size)
+    test = source.test if isinstance(source, Corrected) else source
+    fit = test.fit
+    if atlas:
+        check_atlas(atlas, fit.mask)
+    if min_size is None:
+        min_size = PAPER_MIN_SIZE if source is test else 1
+    statistic, p = test.record.statistics[test.scale], source.p[fit.mask]
+    found = label_clusters(adjacency(fit.domain), np.where(statistic < 0, -1, 1) * (p <= alpha))
+    sizes = np.bincount(found)[1:]
+    highest_last = np.argsort(np.abs(statistic), kind="stable")
+    ranks = np.zeros(len(sizes) + 1, np.int64)
+    np.maximum.at(ranks, found[highest_last], np.arange(len(found)))
+    kept = np.lexsort((-ranks[1:], -sizes))[: np.sum(sizes >= min_size)]
+    numbers = np.zeros(len(sizes) + 1, np.int32)
+    numbers[kept + 1] = np.arange(1, len(kept) + 1)
+    labels, peaks = numbers[found], highest_last[ranks[kept + 1]]
+
+    warnings = list(atlas.warnings if atlas else ())
+    if isinstance(source, Corrected):
+        if len(kept) < len(sizes):
+            hidden = counted(len(sizes) - len(kept), "significant clusters")
+            warnings.append(f"Not listed: {hidden} of fewer than {min_size} {fit.space.location_name}.")
+        if source.permutations and 1 / source.permutations > alpha:
+            warnings.append(
+                f"With {source.permutations} labellings, no p-value can be as small as {alpha:g}."
+            )
+    record = ClusterRecord(
+        alpha=float(alpha),
+        min_size=int(min_size),
+        labels=labels,
+        peaks=np.flatnonzero(fit.mask)[peaks],
+        table=_table(test, source, labels, peaks, p, atlas),
+        atlas=atlas.source if atlas else "",
+        warnings=tuple(warnings),
+    )
+    source.record.clusters = record
+    return Thresholded(source, record)
+
+
+def _table(
+    test: Test,
+    source: Test | Corrected,
+    labels: np.ndarray,
+    peaks: np.ndarray,
+    p: np.ndarray,
+    atlas: Atlas | None,
+) -> pd.DataFrame:
+    fit, effects = test.fit, test.record.effects
+    statistic = test.record.statistics[test.scale, peaks].astype(float)
+    x, y, z = fit.space.coordinates(np.flatnonzero(fit.mask)[peaks]).T
+    regions = (
+        _regions(labels, len(peaks), atlas.labels[fit.mask], atlas.names) if atlas else [""] * len(peaks)
+    )
+    return pd.DataFrame(
+        {
+            "cluster": np.arange(1, len(peaks) + 1),
+            "sign": np.where(statistic < 0, "negative", "positive" if test.kind == "t" else "unsigned"),
+            fit.space.location_name: np.bincount(labels)[1:],
+            f"mm{fit.domain.dimensions}": np.bincount(labels, fit.domain.measure)[1:],
+            "peak_x": x,
+            "peak_y": y,
+            "peak_z": z,
+            test.kind: statistic,
+            "effect": np.nan if effects is None else effects[test.scale, peaks].astype(float),
+            "p": p[peaks],
+            "correction": source.method if isinstance(source, Corrected) else "uncorrected",
+            "regions": pd.array(regions, dtype="str"),
+        }
+    )
+
+
+def _regions(labels: np.ndarray, count: int, regions: np.ndarray, names: dict[int, str]) -> list[str]:
+    """For each cluster, text such as "Insula_R (412); Putamen_R (96); unlabelled (7)"."""
+    pairs, sizes = np.unique(np.stack([labels, regions])[:, labels > 0], axis=1, return_counts=True)
+    listed: list[list[str]] = [[] for _ in range(count)]
+    for index in np.lexsort((-sizes, pairs[1] == 0)):
+        cluster, region = pairs[:, index].tolist()
+        name = names.get(region, f"region {region}") if region else "unlabelled"
+        listed[cluster - 1].append(f"{name} ({sizes[index]})")
+    return ["; ".join(parts) for parts in listed]

@@ -1,0 +1,112 @@
+"""Permutation of the whole procedure (Freedman and Lane 1983): Stage II is run again for every draw."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from napari_svcm.core.domain import Domain
+from napari_svcm.core.job import Job
+from napari_svcm.core.least_squares import Regression
+from napari_svcm.core.panels import PanelPool, Panels
+from napari_svcm.inference.relabelling import Relabellings
+from napari_svcm.inference.spatial import Evidence
+from napari_svcm.model.settings import Settings
+from napari_svcm.model.stage_two import Smoother
+from napari_svcm.model.testing import Test
+from napari_svcm.model.wald import Contrast
+
+
+@dataclass(frozen=True, eq=False)
+class NullProblem:
+    """All that a worker needs to score a draw.
+
+    Permuting the reduced model's residuals e and adding back its fit gives the same statistic as
+    regressing e on the permuted design, which leaves the large array as it is.
+    """
+
+    regression: Regression
+    contrast: Contrast
+    domain: Domain
+    settings: Settings
+    bandwidth: float
+    scale: int
+    relabellings: Relabellings
+    evidence: Evidence
+
+    @classmethod
+    def of(cls, test: Test, contrast: Contrast, relabellings: Relabellings, evidence: Evidence) -> Self:
+        fit = test.fit
+        regression = fit.needs_residuals("A permutation test")
+        return cls(
+            regression, contrast, fit.domain, fit.settings, fit.bandwidth, test.scale, relabellings, evidence
+        )
+
+    @property
+    def values(self) -> int:
+        return self.regression.residuals.size * self.regression.residuals.columns
+
+    def fingerprint(self) -> str:
+        """Changes with anything that changes a draw's score."""
+        regression, evidence, draws = self.regression, self.evidence, self.relabellings
+        words = (self.settings, self.bandwidth, self.scale, draws.seed, draws.exhaustive, self.domain.unit)
+        digest = hashlib.sha256(
+            repr((words, evidence.method, evidence.alternative, evidence.threshold)).encode()
+        )
+        arrays = (regression.coefficients, regression.model.basis, self.contrast.rows, self.contrast.rhs)
+        for array in (*arrays, draws.classes, self.domain.visit):
+            digest.update(np.ascontiguousarray(array, np.float32).data)
+        return digest.hexdigest()
+
+    def largest_score(self, index: int, job: Job, pool: PanelPool) -> float:
+        with job.part(0, 10):
+            regression = self.relabelled(*self.relabellings.draw(index), job, pool)
+        with job.part(1, 10, width=9):
+            score = float(self.evidence(self.statistic(regression, job, pool)).max())
+        pool.give(*regression.residuals.parts)
+        return score
+
+    def statistic(self, regression: Regression, job: Job, pool: PanelPool) -> np.ndarray:
+        smoother = Smoother(regression, self.domain, self.settings, self.bandwidth, job, pool)
+        for scale, estimates in enumerate(smoother.scales(self.contrast.terms, self.scale)):
+            if scale == self.scale:
+                with job.part(1, 1, width=0):
+                    statistic = self.contrast.evaluate(smoother, estimates, job)[0]
+        return statistic
+
+    def relabelled(self, order: np.ndarray, signs: np.ndarray, job: Job, pool: PanelPool) -> Regression:
+        """The regression of the null data on the relabelled design. Only the tested terms are filled in."""
+        observed, rows, terms = self.regression, self.contrast.rows, list(self.contrast.terms)
+        model = observed.model.relabelled(order, signs)
+        # e = r + gap' tested, where `gap` is how far least squares is from the hypothesis.
+        tested = rows @ observed.model.estimator
+        pulled = observed.model.estimator[terms] @ tested.T
+        to_terms = model.estimator[terms] @ model.basis
+        tested_fit = tested @ model.basis
+        basis = model.basis.astype(np.float32)
+        back = np.vstack([-model.basis.T, tested - tested_fit @ model.basis.T]).astype(np.float32)
+        residuals = Panels([pool.take(part) for part in observed.residuals.parts], observed.residuals.columns)
+        coefficients = np.zeros(observed.coefficients.shape)
+
+        def work(chunk: slice) -> None:
+            raw, before = observed.coefficients[:, chunk], observed.residuals.rows(chunk)
+            gap = rows @ raw - self.contrast.rhs[:, None]
+            fitted = before @ basis
+            after = np.hstack([fitted, gap.T], dtype=np.float32) @ back
+            after += before
+            residuals.set_rows(chunk, after)
+            coefficients[terms, chunk] = (
+                raw[terms] - pulled @ gap + to_terms @ (fitted + gap.T @ tested_fit).T
+            )
+
+        job.map(work, residuals.chunks())
+        return replace(observed, model=model, coefficients=coefficients, residuals=residuals)
+
+
+def score_batch(problem: NullProblem, indices: range | list[int], job: Job) -> list[float]:
+    pool, scores = PanelPool(job.memory), []
+    for position, index in enumerate(indices):
+        with job.part(position, len(indices)):
+            scores.append(problem.largest_score(index, job, pool))
+    return scores

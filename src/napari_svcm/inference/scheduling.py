@@ -1,0 +1,116 @@
+"""Independent tasks that share one large input, on threads or on a dask cluster."""
+
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, closing
+from typing import Any, TypeVar
+
+from napari_svcm.core.job import Job
+from napari_svcm.errors import Cancelled, InputError
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_RESENDS = 3
+_POLL_SECONDS = 0.1
+_CONNECT_SECONDS = 15
+
+
+def run_tasks(
+    task: Callable[[Shared, Item, Job], Output],
+    shared: Shared,
+    items: Sequence[Item],
+    job: Job,
+    client: Any = None,
+) -> Generator[tuple[Item, Output], None, None]:
+    """Yield each item with `task(shared, item, a job of one thread)`, in any order.
+
+    `client` is a dask client or a scheduler's address. `task` must then be importable on the workers.
+    """
+    if client is None:
+        return _on_threads(task, shared, items, job)
+    return _on_cluster(task, shared, items, job, client)
+
+
+def _on_threads(task: Callable[..., Any], shared: Any, items: Sequence[Any], job: Job) -> Any:
+    abandoned = False
+
+    def check(*_: object) -> None:
+        if abandoned:
+            raise Cancelled
+
+    def work(item: Any) -> tuple[Any, Any]:
+        with Job(1, check, job.memory) as serial:
+            return item, task(shared, item, serial)
+
+    try:
+        yield from job.stream(work, items)
+    finally:
+        abandoned = True
+
+
+def _on_worker(task: Callable[..., Any], shared: Any, item: Any) -> Any:
+    with Job(threads=1) as job:
+        return task(shared, item, job)
+
+
+def _on_cluster(task: Callable[..., Any], shared: Any, items: Sequence[Any], job: Job, client: Any) -> Any:
+    with ExitStack() as stack:
+        client = connect(client, stack)
+        left = dict(enumerate(items))
+        for resends_left in reversed(range(_RESENDS + 1)):
+            try:
+                with closing(_gather(task, shared, left, len(items), job, client)) as finished:
+                    yield from finished
+                return
+            except CancelledError:  # every worker that held the input has died
+                if not resends_left:
+                    raise
+
+
+def _gather(task: Any, shared: Any, left: dict[int, Any], count: int, job: Job, client: Any) -> Any:
+    """Run what is `left`, and cross it off. dask sends `shared` on to each worker once."""
+    from distributed import wait
+
+    while not client.nthreads():  # workers may still be in a batch queue
+        job.report(1 - len(left) / count)
+        _patiently(client.wait_for_workers, 1, timeout=_POLL_SECONDS)
+    (sent,) = client.scatter([shared], hash=False)
+    running: dict[Any, int] = {}
+    waiting = list(left)[::-1]
+    try:
+        while left:
+            room = 4 * max(sum(client.nthreads().values()), 1) - len(running)
+            for key in (waiting.pop() for _ in range(min(room, len(waiting)))):
+                running[client.submit(_on_worker, task, sent, left[key], pure=False)] = key
+            _patiently(wait, list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+            for future in [future for future in running if future.done()]:
+                output = future.result()
+                yield left.pop(running.pop(future)), output
+            job.report(1 - len(left) / count)
+    finally:
+        client.cancel([*running, sent])
+
+
+def _patiently(wait: Callable[..., Any], *args: Any, **options: Any) -> None:
+    try:
+        wait(*args, **options)
+    except TimeoutError:
+        return
+
+
+def connect(client: Any, stack: ExitStack) -> Any:
+    """The client itself, or one for this address that closes with `stack`."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError('Running on a cluster needs dask.distributed: pip install "distributed".') from error
+    if isinstance(client, Client):
+        return client
+    if not isinstance(client, str):
+        raise InputError(f"client must be a dask client or a scheduler's address, not {client!r}.")
+    try:
+        return stack.enter_context(Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a dask scheduler at {client}: {error}") from error

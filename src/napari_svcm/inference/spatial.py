@@ -1,0 +1,62 @@
+"""What a map of statistics is judged by: its heights, its clusters' masses, or TFCE."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import tfce
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from napari_svcm.core.domain import adjacency
+from napari_svcm.model.testing import Test
+
+
+def label_clusters(graph: sparse.csr_array, signs: np.ndarray) -> np.ndarray:
+    """Number from 1 the connected sets of locations that have the same sign. Sign 0 gets 0."""
+    labels, used = np.zeros(len(signs), np.int32), 0
+    for sign in (1, -1):
+        members = np.flatnonzero(signs == sign)
+        count, found = connected_components(graph[members][:, members], directed=False)
+        labels[members] = used + 1 + found
+        used += count
+    return labels
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Turns t or F into scores that grow with the evidence against the hypothesis."""
+
+    method: str
+    is_f: bool
+    alternative: str
+    graph: sparse.csr_array | None
+    measure: np.ndarray
+    threshold: float  # that forms clusters, on |t| or the root of F
+    extent_power: float  # TFCE's E
+
+    @classmethod
+    def of(cls, test: Test, method: str, cluster_p: float) -> Self:
+        domain = test.fit.domain
+        tail = cluster_p if test.alternative == "two-sided" else min(2 * cluster_p, 1)
+        return cls(
+            method=method,
+            is_f=test.kind == "F",
+            alternative=test.alternative,
+            graph=None if method == "fwe" else adjacency(domain),
+            measure=domain.measure,
+            threshold=float(np.sqrt(special.fdtri(*test.df, 1 - tail))),
+            extent_power=0.5 if domain.dimensions == 3 else 1.0,  # Smith and Nichols (2009)
+        )
+
+    def __call__(self, statistic: np.ndarray) -> np.ndarray:
+        height = np.sqrt(statistic) if self.is_f else -statistic if self.alternative == "less" else statistic
+        if self.graph is None:
+            return np.abs(height) if self.alternative == "two-sided" else height
+        if self.alternative != "two-sided":
+            height = np.maximum(height, 0)
+        if self.method == "tfce":
+            return np.abs(tfce.tfce(height, adjacency=self.graph, E=self.extent_power, H=2.0)).astype(float)
+        excess = np.maximum(np.abs(height) - self.threshold, 0)
+        labels = label_clusters(self.graph, np.sign(height) * (excess > 0))
+        return np.bincount(labels, excess * self.measure)[labels]

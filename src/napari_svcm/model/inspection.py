@@ -1,0 +1,96 @@
+"""Looking inside a fit: one subject, one location, one region. A `place` is an index into the mask."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import stdtrit
+
+from napari_svcm.core import mass
+from napari_svcm.core.panels import Panels
+from napari_svcm.errors import InputError
+from napari_svcm.model.stage_two import fixed_kernel, steps_of
+
+if TYPE_CHECKING:
+    from napari_svcm.model.result import Fit
+
+
+def _counted_from_zero(index: int, count: int, what: str) -> int:
+    if not isinstance(index, Integral) or not -count <= index < count:
+        raise InputError(f"The {what} must be a whole number from 0 to {count - 1}, not {index!r}.")
+    return int(index) % count
+
+
+def eigenfunction(fit: "Fit", component: int) -> np.ndarray:
+    """psi_l = sum_i score_il eta_i / ((n - p) lambda_l), and eta_i is linear in the residual."""
+    stored = fit.stage_one.components.functions
+    component = _counted_from_zero(component, fit.scores.shape[1], "component")
+    if component < len(stored):
+        return stored[component]
+    regression = fit.needs_residuals(f"An eigenfunction past the first {len(stored)}")
+    scores = fit.scores[:, component]
+    length = max(float(np.linalg.norm(scores)), np.finfo(float).tiny)
+    with fit.job() as job:
+        combined = Panels.of(regression.residuals.times(scores / length, job)[:, None], job.memory)
+        return fit.domain.local_linear(combined, fit.bandwidth, job).column(0) * (regression.scale / length)
+
+
+def residual(fit: "Fit", row: int) -> np.ndarray:
+    regression = fit.needs_residuals("A subject's image")
+    return regression.residuals.column(_counted_from_zero(row, len(fit.subjects), "row")) * regression.scale
+
+
+def observed(fit: "Fit", row: int) -> np.ndarray:
+    regression = fit.needs_residuals("A subject's image")
+    return residual(fit, row) + _standardised_design(fit)[row] @ regression.coefficients
+
+
+def region_means(fit: "Fit", labels: np.ndarray, count: int) -> np.ndarray:
+    regression = fit.needs_residuals("The table of subjects' means")
+    inside = np.flatnonzero(labels)
+    regions, measure = labels[inside] - 1, np.maximum(fit.domain.measure[inside], 1e-12)
+    shares = measure / np.bincount(regions, measure)[regions]
+    averaging = sparse.csc_array((shares, (regions, inside)), shape=(count, len(labels)))
+    means = averaging @ regression.coefficients.T @ _standardised_design(fit).T
+    with fit.job() as job:
+        residuals = regression.residuals
+        for part in job.stream(lambda chunk: averaging[:, chunk] @ residuals.rows(chunk), residuals.chunks()):
+            means += part * regression.scale
+    return means
+
+
+def profile(fit: "Fit", term: int, place: int) -> pd.DataFrame:
+    estimate, sd = (maps[term, :, place].astype(float) for maps in (fit.estimates.beta, fit.estimates.sd))
+    margin = sd * stdtrit(fit.model.degrees_of_freedom(np.eye(len(fit.terms))[[term]]), 0.975)
+    columns = {"radius": fit.radii, "estimate": estimate, "sd": sd}
+    return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin})
+
+
+def adjusted(fit: "Fit", term: int, place: int) -> tuple[np.ndarray, np.ndarray]:
+    regression = fit.needs_residuals("The plot of subjects' values")
+    design = _standardised_design(fit)
+    held = np.where(np.arange(len(fit.terms)) == term, design, design.mean(axis=0))
+    left = regression.residuals.rows(slice(place, place + 1))[0] * regression.scale
+    return fit.design.matrix[:, term].copy(), held @ regression.coefficients[:, place] + left
+
+
+def weights(fit: "Fit", term: int, place: int, scale: int) -> np.ndarray:
+    domain, estimates = fit.domain, fit.estimates
+    taken = min(scale, int(estimates.last_step[term, place]))
+    if taken == 0:
+        return (np.arange(domain.size) == place).astype(float)
+    if not fit.settings.adaptive:
+        return domain.kernel_weights(place, fixed_kernel(fit.settings, domain.unit))
+    steps = steps_of(fit.settings, len(fit.subjects))
+    with fit.job() as job:
+        near = domain.neighbourhood(steps[-1].radius, job)
+    in_sds = estimates.beta[term, taken - 1].astype(float) / float(estimates.sd[term, taken - 1, place])
+    return mass.weights_at(place, near, steps[taken - 1], in_sds, np.ones(domain.size))
+
+
+def _standardised_design(fit: "Fit") -> np.ndarray:
+    """Times the regression's coefficients, this gives the fitted images in their own units."""
+    regression = fit.needs_residuals("A fitted image")
+    return fit.design.matrix * regression.model.units * regression.scale

@@ -1,0 +1,250 @@
+"""A fitted model: its maps, and the questions that can be put to it."""
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core.domain import Domain
+from napari_svcm.core.fpca import components_for_share
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.core.least_squares import Regression
+from napari_svcm.core.linear_model import LinearModel
+from napari_svcm.errors import InputError
+from napari_svcm.model import inspection, quality, stage_three
+from napari_svcm.model.design import Design
+from napari_svcm.model.hypothesis import parse_hypothesis
+from napari_svcm.model.settings import STAGE_ONE, Settings
+from napari_svcm.model.space import Space, unmask
+from napari_svcm.model.stage_one import StageOne
+from napari_svcm.model.stage_two import Estimates, radii_of, run_stage_two
+from napari_svcm.model.testing import Test, TestRecord
+from napari_svcm.model.wording import listing, suggestion
+
+_FEW_DEGREES = 4
+_PAPER_WARNING = (
+    "The paper method takes its adaptive weights as fixed, so its SDs and uncorrected p-values are too small. "
+    "Use the calibrated method, or the fwe correction, for results that you will report."
+)
+
+
+@dataclass(eq=False, repr=False)
+class Fit:
+    """Maps have the shape of the images, and are NaN outside `mask`. Scale 0 is least squares."""
+
+    settings: Settings
+    design: Design
+    space: Space
+    mask: np.ndarray
+    stage_one: StageOne
+    estimates: Estimates
+    regression: Regression | None  # None in a result that was saved without its residuals
+    input_warnings: tuple[str, ...]
+    dropped: dict[str, str]  # who was not used, and why
+    origin: dict[str, Any]  # the arguments that read the cohort
+    records: list[TestRecord] = field(default_factory=list)
+    resources: dict[str, Any] = field(default_factory=dict)  # threads, memory and scratch, for later work
+
+    def __repr__(self) -> str:
+        size = f"{len(self.subjects)} subjects, {self.estimates.beta.shape[2]:,} {self.space.location_name}"
+        return f"<SVCM fit of {self.design.formula!r}: {size}, {self.settings.method}>"
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.design.terms
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return self.design.subjects
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = list(self.input_warnings)
+        if self.settings.method == "paper":
+            found.append(_PAPER_WARNING)
+        if self._thinly_supported:
+            found.append(
+                f"The robust SDs of {listing(self._thinly_supported)} rest on fewer than {_FEW_DEGREES} degrees "
+                "of freedom, and are not dependable."
+            )
+        if self.already_smooth:
+            found.append(
+                f"The images look smoothed already (residual FWHM {self.smoothness:.1f} mm), so adaptive "
+                "smoothing has little to gain. Use unsmoothed images where you have them."
+            )
+        if self.outliers:
+            found.append(f"Possible outliers, whose images deserve a look: {listing(list(self.outliers))}.")
+        return tuple(found)
+
+    @property
+    def radii(self) -> np.ndarray:
+        """The radius in mm at each scale; for `gks`, the FWHM."""
+        return radii_of(self.settings, self.domain.unit)
+
+    def beta(self, term: str, scale: int = -1) -> np.ndarray:
+        return unmask(self.estimates.beta[self.term_index(term), self.scale_index(scale)], self.mask)
+
+    def sd(self, term: str, scale: int = -1) -> np.ndarray:
+        return unmask(self.estimates.sd[self.term_index(term), self.scale_index(scale)], self.mask)
+
+    def stop_step(self, term: str) -> np.ndarray:
+        """The last step that each location took: the final scale, unless the stop rule held it back."""
+        return unmask(self.estimates.last_step[self.term_index(term)].astype(np.float32), self.mask)
+
+    @property
+    def noise_sd(self) -> np.ndarray:
+        return unmask(self.stage_one.noise_sd, self.mask)
+
+    @property
+    def bandwidth(self) -> float:
+        return self.stage_one.bandwidth
+
+    @property
+    def gcv(self) -> np.ndarray:
+        return self.stage_one.gcv
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return self.stage_one.components.eigenvalues
+
+    @property
+    def scores(self) -> np.ndarray:
+        """(subjects, components)"""
+        return self.stage_one.components.scores
+
+    @property
+    def components(self) -> int:
+        """How many components reach `variance_share` of the variance."""
+        return components_for_share(self.eigenvalues, self.settings.variance_share)
+
+    def eigenfunction(self, component: int) -> np.ndarray:
+        """Counted from 0."""
+        return unmask(inspection.eigenfunction(self, component), self.mask)
+
+    @property
+    def residual_size(self) -> np.ndarray:
+        return self.stage_one.residual_size
+
+    @cached_property
+    def outliers(self) -> dict[str, str]:
+        return quality.outliers(self.design.labels, self.residual_size, self.scores[:, : self.components])
+
+    @property
+    def smoothness(self) -> float:
+        """The FWHM of the residuals, in mm."""
+        return self.stage_one.smoothness
+
+    @property
+    def already_smooth(self) -> bool:
+        return self.smoothness > quality.SMOOTH_FROM * self.domain.unit
+
+    def residual(self, row: int) -> np.ndarray:
+        """The least-squares residual of the subject in this row of `subjects`."""
+        return unmask(inspection.residual(self, row), self.mask)
+
+    def observed(self, row: int) -> np.ndarray:
+        return unmask(inspection.observed(self, row), self.mask)
+
+    def profile(self, term: str, location: int) -> pd.DataFrame:
+        """The estimate and its 95% band at each scale. A location is a flat index into the maps."""
+        return inspection.profile(self, self.term_index(term), self._place(location))
+
+    def adjusted(self, term: str, location: int) -> tuple[np.ndarray, np.ndarray]:
+        """The term's column of the design, and the subjects' values with the other terms held at their means."""
+        return inspection.adjusted(self, self.term_index(term), self._place(location))
+
+    def weights(self, term: str, location: int, scale: int = -1) -> np.ndarray:
+        """The weight that each least-squares estimate has in this location's estimate."""
+        weights = inspection.weights(
+            self, self.term_index(term), self._place(location), self.scale_index(scale)
+        )
+        return unmask(weights, self.mask)
+
+    def region_means(self, labels: np.ndarray, count: int) -> np.ndarray:
+        """(count, subjects): the images' means over the locations labelled 1 to `count`."""
+        return inspection.region_means(self, labels, count)
+
+    def test(
+        self,
+        hypothesis: str,
+        scale: int = -1,
+        *,
+        alternative: str = "two-sided",
+        progress: Progress | None = None,
+    ) -> Test:
+        """Test a column, a whole factor, or constraints such as "a - b = 0.1, c = 0"."""
+        parsed = parse_hypothesis(hypothesis, self.terms, self.design.factors)
+        return Test(self, stage_three.record_of(self, parsed, self.scale_index(scale), alternative, progress))
+
+    @property
+    def tests(self) -> list[Test]:
+        """The tests made so far. They are saved with the fit."""
+        return [Test(self, record) for record in self.records]
+
+    def resmooth(self, *, progress: Progress | None = None, **changes: Any) -> "Fit":
+        """A new fit with other smoothing settings. Stage I is shared, and not run again."""
+        settings = Settings.from_keywords(asdict(self.settings) | changes)
+        for name in (*STAGE_ONE, "groups"):
+            if getattr(settings, name) != getattr(self.settings, name):
+                raise InputError(f"Changing {name} needs a new fit.")
+        regression = replace(
+            self.needs_residuals("Smoothing again"), model=linear_model(self.design, settings)
+        )
+        with self.job(progress) as job:
+            estimates = run_stage_two(regression, self.domain, settings, self.bandwidth, job)
+        smoothed = replace(self, settings=settings, estimates=estimates, regression=regression, records=[])
+        smoothed.domain = self.domain
+        return smoothed
+
+    # What follows serves the package's other modules, and may change.
+
+    @cached_property
+    def domain(self) -> Domain:
+        return self.space.domain(self.mask)
+
+    @cached_property
+    def model(self) -> LinearModel:
+        return self.regression.model if self.regression else linear_model(self.design, self.settings)
+
+    def job(self, progress: Progress | None = None, **resources: Any) -> Job:
+        given = {name: value for name, value in resources.items() if value is not None}
+        return Job(progress=progress, **(self.resources | given))
+
+    def needs_residuals(self, purpose: str) -> Regression:
+        if self.regression is None:
+            raise InputError(
+                f"{purpose} needs the subjects' images, and this result was saved without their residuals. "
+                "Fit the model again from the images."
+            )
+        return self.regression
+
+    def term_index(self, term: str) -> int:
+        if term not in self.terms:
+            raise InputError(f"The model has no term {term!r}. {suggestion(str(term), self.terms)}")
+        return self.terms.index(term)
+
+    def scale_index(self, scale: int) -> int:
+        count = self.estimates.beta.shape[1]
+        if not isinstance(scale, Integral) or not -count <= scale < count:
+            raise InputError(f"The scale must be a whole number from 0 to {count - 1}, or -1, not {scale!r}.")
+        return int(scale) % count
+
+    @cached_property
+    def _thinly_supported(self) -> list[str]:
+        rows = (
+            zip(self.terms, np.eye(len(self.terms))[:, None], strict=True) if self.settings.sandwich else ()
+        )
+        return [term for term, row in rows if self.model.degrees_of_freedom(row) < _FEW_DEGREES]
+
+    def _place(self, location: int) -> int:
+        inside = self.mask.ravel()
+        if not isinstance(location, Integral) or not 0 <= location < inside.size or not inside[location]:
+            raise InputError(f"Location {location!r} is outside the mask.")
+        return int(np.count_nonzero(inside[:location]))
+
+
+def linear_model(design: Design, settings: Settings) -> LinearModel:
+    return LinearModel.of(design.matrix, robust=settings.robust, groups=design.groups)

@@ -1,0 +1,57 @@
+"""Stage I after least squares: the subjects' smooth fields, the noise, and the principal components."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_svcm.core.bandwidth import choose_bandwidth
+from napari_svcm.core.domain import Domain
+from napari_svcm.core.fpca import Components, decompose
+from napari_svcm.core.job import Job
+from napari_svcm.core.least_squares import Regression
+from napari_svcm.core.panels import Panels
+from napari_svcm.model import quality
+from napari_svcm.model.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class StageOne:
+    """In the images' own units."""
+
+    bandwidth: float
+    gcv: np.ndarray  # (k, 2) bandwidths and their scores; no rows where the bandwidth was given
+    components: Components
+    noise_sd: np.ndarray  # (N,) float32
+    residual_size: np.ndarray  # (n,)
+    smoothness: float  # FWHM in mm
+
+
+def run_stage_one(regression: Regression, domain: Domain, settings: Settings, job: Job) -> StageOne:
+    residuals, scale = regression.residuals, regression.scale
+    bandwidth, gcv = settings.bandwidth, np.empty((0, 2))
+    if bandwidth is None:
+        with job.stage("Stage I: bandwidth"):
+            bandwidth, gcv = choose_bandwidth(domain, residuals, job)
+    with job.stage("Stage I: spatial covariance"):
+        with job.part(0, 4):
+            fields = domain.local_linear(residuals, bandwidth, job)
+        with job.part(1, 4):
+            noise = noise_variance(residuals, fields, job)
+        with job.part(2, 4):
+            df = regression.model.residual_df
+            components = decompose(fields, domain.measure, df, scale, settings.variance_share, job)
+        with job.part(3, 4):
+            sizes = quality.residual_sizes(residuals, job)
+        smoothness = quality.smoothness(residuals, domain, job)
+    noise_sd = (np.sqrt(noise) * scale).astype(np.float32)
+    return StageOne(bandwidth, gcv * [1, scale**2], components, noise_sd, sizes, smoothness)
+
+
+def noise_variance(residuals: Panels, fields: Panels, job: Job) -> np.ndarray:
+    """Sigma_eps(d) = mean_i (r_i - eta_i)^2."""
+
+    def work(chunk: slice) -> np.ndarray:
+        noise = residuals.rows(chunk) - fields.rows(chunk)
+        return np.einsum("ij,ij->i", noise, noise)
+
+    return np.concatenate(job.map(work, residuals.chunks()), dtype=float) / residuals.columns

@@ -1,0 +1,285 @@
+"""Tests, their corrections and their clusters, as results.
+
+Each is a light view of a record that the fit keeps and `save` writes. Records do not point back
+to the fit, so a fit's memory is freed as soon as the last reference to it goes.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core import tails
+from napari_svcm.model.hypothesis import Hypothesis
+from napari_svcm.model.space import unmask
+
+if TYPE_CHECKING:
+    from napari_svcm.model.result import Fit
+
+ALTERNATIVES = ("two-sided", "greater", "less")
+CORRECTIONS = {
+    "bonferroni": "family-wise error by Bonferroni's bound",
+    "fdr": "false discovery rate (Benjamini and Hochberg)",
+    "fwe": "family-wise error by permutation of the whole procedure, on the largest statistic",
+    "fwe-fast": "approximate family-wise error, by resampling the subjects' influences",
+    "cluster-mass": "family-wise error by permutation of the whole procedure, on cluster mass",
+    "tfce": "family-wise error by permutation of the whole procedure, on TFCE",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterRecord:
+    alpha: float
+    min_size: int
+    labels: np.ndarray  # (N,) int32: 0, or the cluster's row in the table counted from 1
+    peaks: np.ndarray  # each cluster's peak, as a flat index into the space
+    table: pd.DataFrame
+    atlas: str = ""  # where the regions' names came from
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class CorrectionRecord:
+    method: str
+    p: np.ndarray  # (N,) float64
+    neglog10p: np.ndarray  # (N,) finite where p underflows
+    permutations: int | None = None  # how many p-values are possible: the draws, and the observed data
+    seed: int | None = None
+    exhaustive: bool = False
+    scheme: str = ""  # how the data were resampled, in words
+    cluster_p: float | None = None  # the threshold that formed the clusters of "cluster-mass"
+    clusters: ClusterRecord | None = None
+
+
+@dataclass(eq=False)
+class TestRecord:
+    __test__ = False  # not one of pytest's
+
+    hypothesis: Hypothesis
+    scale: int  # from 0
+    alternative: str
+    df: float  # of the denominator
+    statistics: np.ndarray  # (scales, N) float32
+    effects: np.ndarray | None  # the same shape; None for F
+    sds: np.ndarray | None
+    corrections: dict[str, CorrectionRecord] = field(default_factory=dict)
+    clusters: ClusterRecord | None = None
+    log_p: np.ndarray | None = None  # (N,) at `scale`, once computed
+
+
+@dataclass(frozen=True)
+class Test:
+    """A linear hypothesis tested at every location, at one scale. Maps are NaN outside the mask."""
+
+    __test__ = False
+
+    fit: "Fit"
+    record: TestRecord
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} test of {self.hypothesis.text!r} at scale {self.scale}, {self.alternative}>"
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.record.hypothesis
+
+    @property
+    def scale(self) -> int:
+        return self.record.scale
+
+    @property
+    def alternative(self) -> str:
+        return self.record.alternative
+
+    @property
+    def kind(self) -> str:
+        return "t" if len(self.hypothesis.matrix) == 1 else "F"
+
+    @property
+    def df(self) -> tuple[int, float]:
+        """The number of rows, and the denominator's degrees of freedom."""
+        return len(self.hypothesis.matrix), self.record.df
+
+    @property
+    def statistic(self) -> np.ndarray:
+        return unmask(self.record.statistics[self.scale], self.fit.mask)
+
+    @property
+    def effect(self) -> np.ndarray | None:
+        """The left-hand side of a one-row hypothesis."""
+        return None if self.record.effects is None else unmask(self.record.effects[self.scale], self.fit.mask)
+
+    @property
+    def sd(self) -> np.ndarray | None:
+        return None if self.record.sds is None else unmask(self.record.sds[self.scale], self.fit.mask)
+
+    @property
+    def p(self) -> np.ndarray:
+        return unmask(np.maximum(np.exp(self._log_p), np.finfo(float).tiny), self.fit.mask)
+
+    @property
+    def neglog10p(self) -> np.ndarray:
+        return unmask(np.abs(self._log_p) / np.log(10), self.fit.mask)
+
+    @property
+    def signed_neglog10p(self) -> np.ndarray:
+        return np.copysign(self.neglog10p, self.statistic)
+
+    @property
+    def corrections(self) -> dict[str, "Corrected"]:
+        """The latest correction by each method."""
+        return {method: Corrected(self, record) for method, record in self.record.corrections.items()}
+
+    @property
+    def clustering(self) -> "Thresholded | None":
+        """The latest clusters of the uncorrected p-values."""
+        return self.record.clusters and Thresholded(self, self.record.clusters)
+
+    def at(self, scale: int) -> "Test":
+        """The same test at another scale. The fit does not keep it for saving."""
+        scale = self.fit.scale_index(scale)
+        if scale == self.scale:
+            return self
+        return Test(self.fit, replace(self.record, scale=scale, corrections={}, clusters=None, log_p=None))
+
+    @property
+    def _log_p(self) -> np.ndarray:
+        if self.record.log_p is None:
+            statistic = self.record.statistics[self.scale].astype(float)
+            if self.alternative == "two-sided":
+                self.record.log_p = tails.log_f_tail(
+                    statistic**2 if self.kind == "t" else statistic, *self.df
+                )
+            else:
+                sign = 1 if self.alternative == "greater" else -1
+                self.record.log_p = tails.log_t_tail(sign * statistic, self.record.df)
+        return self.record.log_p
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A test's p-values, corrected for the number of locations."""
+
+    test: Test
+    record: CorrectionRecord
+
+    def __repr__(self) -> str:
+        return f"<{self.method} correction of {self.test!r}>"
+
+    @property
+    def method(self) -> str:
+        return self.record.method
+
+    @property
+    def permutations(self) -> int | None:
+        """How many labellings were compared, the observed one included. The least p is 1 over this."""
+        return self.record.permutations
+
+    @property
+    def seed(self) -> int | None:
+        return self.record.seed
+
+    @property
+    def exhaustive(self) -> bool:
+        return self.record.exhaustive
+
+    @property
+    def approximate(self) -> bool:
+        return self.method == "fwe-fast"
+
+    @property
+    def description(self) -> str:
+        record, details = self.record, []
+        if record.permutations:
+            drawn = f"{record.permutations - 1:,} random"
+            details.append(
+                f"{f'all {record.permutations:,}' if record.exhaustive else drawn} {record.scheme}"
+            )
+        if record.permutations and not record.exhaustive:
+            details.append(f"seed {record.seed}")
+        if record.cluster_p:
+            details.append(f"clusters formed at p < {record.cluster_p:g}")
+        return CORRECTIONS[self.method] + (f" ({'; '.join(details)})" if details else "")
+
+    @property
+    def p(self) -> np.ndarray:
+        return unmask(self.record.p, self.test.fit.mask)
+
+    @property
+    def neglog10p(self) -> np.ndarray:
+        return unmask(self.record.neglog10p, self.test.fit.mask)
+
+    @property
+    def signed_neglog10p(self) -> np.ndarray:
+        return np.copysign(self.neglog10p, self.test.statistic)
+
+    @property
+    def clustering(self) -> "Thresholded | None":
+        return self.record.clusters and Thresholded(self, self.record.clusters)
+
+
+@dataclass(frozen=True)
+class Thresholded:
+    """What survives a threshold. Layers, tables, the report and saved maps are all drawn from it."""
+
+    source: Test | Corrected
+    record: ClusterRecord
+
+    @property
+    def test(self) -> Test:
+        return self.source.test if isinstance(self.source, Corrected) else self.source
+
+    @property
+    def alpha(self) -> float:
+        return self.record.alpha
+
+    @property
+    def min_size(self) -> int:
+        return self.record.min_size
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self.record.table.copy()
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return self.record.peaks
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.record.warnings
+
+    @property
+    def labels(self) -> np.ndarray:
+        return unmask(self.record.labels, self.test.fit.mask, 0)
+
+    @property
+    def statistic(self) -> np.ndarray:
+        return np.where(self.labels > 0, self.test.statistic, np.nan)
+
+    @property
+    def signed_neglog10p(self) -> np.ndarray:
+        return np.where(self.labels > 0, self.source.signed_neglog10p, np.nan)
+
+    @property
+    def summary(self) -> str:
+        name, count = self.test.fit.space.location_name, len(self.peaks)
+        rule = f"p \N{LESS-THAN OR EQUAL TO} {self.alpha:g}, "
+        if isinstance(self.source, Corrected):
+            rule += f"corrected by {self.source.method}" + " (approximate)" * self.source.approximate
+        else:
+            rule += "uncorrected"
+        if self.min_size > 1:
+            rule += f", in clusters of at least {self.min_size} {name}"
+        if count == 0:
+            return f"Nothing is significant at {rule}."
+        size = np.count_nonzero(self.record.labels)
+        return f"{count} cluster{'s' * (count > 1)} ({size:,} of the {name}) at {rule}."
+
+    def subject_means(self) -> pd.DataFrame:
+        """Each subject's mean over each cluster, weighted by area on a mesh."""
+        fit, labels = self.test.fit, self.record.labels
+        means = fit.region_means(labels, len(self.peaks))
+        columns = {f"cluster_{number}": column for number, column in enumerate(means, start=1)}
+        return pd.DataFrame({"participant_id": fit.subjects, **columns})
