@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
@@ -47,6 +48,7 @@ def read_cohort(
     progress: Progress | None = None,
     memory: float | None = None,
     scratch: PathLike | None = None,
+    on_table: Callable[[pd.DataFrame], object] | None = None,
 ) -> Cohort:
     """Read a table with a row per image, and the images.
 
@@ -64,6 +66,8 @@ def read_cohort(
         Also leave out where a subject has exactly 0, or where the mean is not above the threshold.
     stack_axis
         The subjects' axis, where `images` is one 3D file that is a stack of 2D images.
+    on_table
+        Called with the rows that have an image before any is read, so that a formula can be checked first.
     """
     if stack_axis is not None and not isinstance(stack_axis, Integral):
         raise InputError(f"stack_axis must be a whole number, not {stack_axis!r}.")
@@ -72,6 +76,8 @@ def read_cohort(
             surface = None if mesh is None else mesh if isinstance(mesh, Surface) else read_mesh(mesh)
             rows = _Rows.read(table, id_column, image_column, surface, needs_column=images is None)
             parts = rows.files(images, surface)
+            if on_table:
+                on_table(rows.table)
             labels = unique_labels(tuple(rows.table[ID]))
             space: Space
             if surface:

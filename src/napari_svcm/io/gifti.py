@@ -1,6 +1,5 @@
 """GIFTI's data arrays. nibabel parses the file, and the usual binary encodings are done here, for speed."""
 
-import binascii
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from xml.sax.saxutils import escape
 
 import nibabel as nib
 import numpy as np
+import pybase64
 from isal import isal_zlib
 from nibabel.nifti1 import data_type_codes
 
@@ -68,7 +68,7 @@ class GiftiFile:
         if about.get("Encoding") not in _BINARY or order is None or not plain:
             return self._read_slowly(index)
         dtype = data_type_codes.dtype[about["DataType"]].newbyteorder(order)
-        data = binascii.a2b_base64(self._payloads[index])
+        data = _from_base64(self._payloads[index])
         if about["Encoding"] == _BINARY[0]:
             window = (
                 31 if data.startswith(b"\x1f\x8b") else 15
@@ -83,6 +83,13 @@ class GiftiFile:
                 holder = nib.FileHolder(str(self._path), file)
                 self._parsed = nib.GiftiImage.from_file_map({"image": holder}, mmap=False)
         return self._parsed.darrays[index].data
+
+
+def _from_base64(text: memoryview) -> bytes:
+    try:
+        return pybase64.b64decode(text, validate=True)
+    except ValueError:  # line breaks, which the fast decoder does not take
+        return pybase64.b64decode(text)
 
 
 def write_gifti(
@@ -110,7 +117,7 @@ def _data_array(intent: str, meta: Mapping[str, str], array: np.ndarray) -> Iter
         'Encoding="GZipBase64Binary" '
         f'Endian="LittleEndian" ExternalFileName="" ExternalFileOffset="0">{_metadata(meta)}<Data>'
     ).encode()
-    yield binascii.b2a_base64(isal_zlib.compress(np.asarray(array, dtype).tobytes(), 1), newline=False)
+    yield pybase64.b64encode(isal_zlib.compress(np.asarray(array, dtype).tobytes(), 1))
     yield b"</Data></DataArray>\n"
 
 

@@ -1,0 +1,3 @@
+from napari_svcm.cli import main
+
+main()

@@ -1,0 +1,205 @@
+"""The steps that the commands share: reading, checking the questions, answering them, and saving."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_svcm.cli.console import Warnings, progress_bars, say
+from napari_svcm.cli.options import Inputs, Questions, Resources
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.errors import InputError
+from napari_svcm.inference.clusters import check_atlas, check_threshold, threshold
+from napari_svcm.inference.corrections import check_correction, correct
+from napari_svcm.inference.scheduling import connect
+from napari_svcm.io.atlas import read_atlas
+from napari_svcm.io.cohort import read_cohort
+from napari_svcm.io.files import existing
+from napari_svcm.io.results import save
+from napari_svcm.model.atlas import Atlas
+from napari_svcm.model.cohort import Cohort
+from napari_svcm.model.design import Design
+from napari_svcm.model.hypothesis import parse_hypothesis
+from napari_svcm.model.result import Fit, linear_model
+from napari_svcm.model.selection import Selection
+from napari_svcm.model.settings import Settings
+from napari_svcm.model.space import Space
+from napari_svcm.model.stage_three import check_alternative
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+from napari_svcm.model.wald import degrees_of_freedom
+from napari_svcm.model.wording import listing
+
+REPORT = "report.html"
+_SHOWN_CLUSTERS = 5
+
+
+def read(inputs: Inputs, resources: Resources, progress: Progress, on_table: Any = None) -> Cohort:
+    given = {
+        name: value[0] if isinstance(value, list) and len(value) == 1 else value
+        for name, value in vars(inputs).items()
+    }
+    return read_cohort(**given, **vars(resources), progress=progress, on_table=on_table)
+
+
+def usable(cohort: Cohort, rows: np.ndarray, resources: Resources) -> Selection:
+    with Job(**vars(resources)) as job:
+        return cohort.select(rows, job)
+
+
+def check_questions(questions: Questions) -> None:
+    """Whatever can be checked without the design."""
+    for method in questions.correct or ["fdr"]:
+        check_correction(method, questions.permutations, questions.seed, questions.cluster_p)
+    check_threshold(questions.level, questions.min_size)
+    for path in questions.atlas or ():
+        existing(path, "The atlas")
+    if questions.atlas_names and not questions.atlas:
+        raise InputError("--atlas-names needs an --atlas.")
+
+
+def hypotheses_of(questions: Questions, design: Design, settings: Settings) -> list[str]:
+    """The ones asked for or, with none, each term of the formula; all checked against the design."""
+    texts = questions.test or [name for name in design.factors if name != "Intercept"] or ["Intercept"]
+    model = linear_model(design, settings)
+    for text in texts:
+        hypothesis = parse_hypothesis(text, design.terms, design.factors)
+        check_alternative(hypothesis, questions.alternative)
+        degrees_of_freedom(hypothesis, model)
+    scales = settings.steps + 1 if settings.adaptive else 2
+    if not -scales <= questions.scale < scales:
+        raise InputError(
+            f"--scale must be from 0 to {scales - 1}, or -1 for the last, not {questions.scale}."
+        )
+    return list(dict.fromkeys(texts))
+
+
+def atlas_of(questions: Questions, space: Space, mask: np.ndarray) -> Atlas | None:
+    if not questions.atlas:
+        return None
+    atlas = read_atlas(questions.atlas, space, questions.atlas_names)
+    check_atlas(atlas, mask)
+    return atlas
+
+
+@contextmanager
+def cluster_of(questions: Questions) -> Iterator[Any]:
+    with ExitStack() as stack:
+        yield connect(questions.scheduler, stack) if questions.scheduler else None
+
+
+def answer(
+    tests: list[Test], questions: Questions, atlas: Atlas | None, client: Any, out: Path
+) -> list[Thresholded]:
+    """Correct and threshold each test. Earlier clusters stay, unless new clusters are all that is asked."""
+    found = []
+    for test in tests:
+        for method in dict.fromkeys(questions.correct or ()):
+            with progress_bars() as report, _checkpoint(out, test, method, questions) as checkpoint:
+                label = f"{method} of {test.hypothesis.text}"
+                correct(
+                    test,
+                    method,
+                    questions.permutations,
+                    questions.seed,
+                    cluster_p=questions.cluster_p,
+                    progress=lambda stage, fraction: report(f"{stage}: {label}", fraction),  # noqa: B023
+                    client=client,
+                    checkpoint=checkpoint,
+                )
+        sources: list[Test | Corrected] = [test, *test.corrections.values()]
+        for source in sources:
+            if source.clustering and not (questions.sets_clusters and not questions.correct):
+                found.append(source.clustering)
+            else:
+                found.append(threshold(source, questions.level, questions.min_size, atlas))
+    return found
+
+
+def finish(
+    fit: Fit, found: list[Thresholded], out: Path, warnings: Warnings, *, report: bool, **options: Any
+) -> None:
+    """Save, and print what was found."""
+
+    def write_extras(draft: Path) -> None:
+        from napari_svcm.report.html import write_report
+
+        progress("Writing the report", 0.0)
+        write_report(fit, draft / REPORT)
+        progress("Writing the report", 1.0)
+
+    with progress_bars() as progress:
+        save(fit, out, progress=progress, extra=write_extras if report else None, **options)
+    shutil.rmtree(_checkpoints(out), ignore_errors=True)
+    warnings.show([*fit.warnings, *(warning for each in found for warning in each.warnings)])
+    size = f"{np.count_nonzero(fit.mask):,} {fit.space.location_name}"
+    say(f"Fitted {size} of {len(fit.subjects)} subjects: {listing(fit.terms, 20)}.")
+    for each in found:
+        _describe(each)
+    say(f"\nSaved in {out}." + f" The report is {out / REPORT}." * report)
+
+
+def _describe(found: Thresholded) -> None:
+    test = found.test
+    if found.source is test:
+        statistic = test.statistic
+        extreme = (
+            f"largest {test.kind} {np.nanmax(statistic):.2f}"
+            + f", smallest {np.nanmin(statistic):.2f}" * (test.kind == "t")
+        )
+        say(f"\n{test.hypothesis.text} (scale {test.scale}, {test.alternative}): {extreme}")
+    say(f"  {found.summary}")
+    if found.source is test and test.corrections:
+        return
+    name = test.fit.space.location_name
+    for row in found.table.head(_SHOWN_CLUSTERS).to_dict("records"):
+        peak = f"({row['peak_x']:.4g}, {row['peak_y']:.4g}, {row['peak_z']:.4g})"
+        regions = "; ".join(row["regions"].split("; ")[:3])
+        size, height = f"{row[name]:>7,} {name}", f"{test.kind} {row[test.kind]:6.2f}"
+        say(f"    {size}  {height} at {peak} mm  p {row['p']:.2g}  {regions}".rstrip())
+
+
+def _checkpoints(out: Path) -> Path:
+    out = Path(os.path.realpath(out))
+    return out.with_name(f"{out.name}.svcm-checkpoints")
+
+
+@contextmanager
+def _checkpoint(out: Path, test: Test, method: str, questions: Questions) -> Iterator[Path | None]:
+    """A file of this very analysis, which outlasts it until the result is saved."""
+    if method in ("bonferroni", "fdr", "fwe-fast"):
+        yield None
+        return
+    asked = (
+        test.fit.settings,
+        test.hypothesis.text,
+        test.scale,
+        test.alternative,
+        method,
+        questions.seed,
+        questions.permutations,
+        questions.cluster_p,
+    )
+    name = hashlib.sha256(repr(asked).encode() + test.statistic.tobytes()).hexdigest()[:16]
+    kept = running = _checkpoints(out) / f"{method}-{name}.txt"
+    try:
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        if kept.exists() and kept.stat().st_size:
+            say(f"Resuming from {kept}.", problem=True)
+        kept.touch()
+    except OSError as error:
+        raise InputError(f"Cannot write the checkpoint {kept}: {error.strerror}.") from error
+    # `correct` removes its file when it ends. A second name keeps the scores while later tests run.
+    with suppress(OSError):
+        kept.with_suffix(".running").unlink(missing_ok=True)
+        os.link(kept, kept.with_suffix(".running"))
+        running = kept.with_suffix(".running")
+    try:
+        yield running
+    except KeyboardInterrupt:
+        say("Interrupted. The same command goes on from the permutations that are done.", problem=True)
+        raise

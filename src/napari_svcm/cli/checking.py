@@ -1,0 +1,95 @@
+"""svcm check."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from napari_svcm.cli.console import progress_bars, say
+from napari_svcm.cli.options import Inputs, Model, Resources, grouped
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from napari_svcm.model.space import Space
+
+_REMARKS = {"mixed": "numbers and words, unusable as it is", "text": "text", "id": "id", "empty": "empty"}
+
+
+@grouped
+def check(
+    *,
+    formula: Annotated[str | None, Option(metavar="TEXT", help="Also check this formula.")] = None,
+    inputs: Inputs,
+    model: Model,
+    resources: Resources,
+) -> None:
+    """Show what a fit would use, and fit nothing."""
+    from napari_svcm.cli import analysis
+    from napari_svcm.core.memory import GB, Memory
+    from napari_svcm.model.design import build_design
+    from napari_svcm.model.fitting import memory_needed
+    from napari_svcm.model.settings import Settings
+    from napari_svcm.model.wording import listing
+
+    settings = Settings.from_keywords(model.settings)
+    with progress_bars() as progress:
+        cohort = analysis.read(inputs, resources, progress)
+    _describe_columns(cohort.table)
+    design = build_design(cohort.table, formula or "1", groups=settings.groups, exclude=model.exclude or ())
+    dropped = cohort.unmatched | design.dropped
+    say(f"Subjects: {len(cohort)} matched to an image, {len(design.rows)} used, {len(dropped)} dropped")
+    say(f"  used: {listing(design.labels, 12)}")
+    for label, why in dropped.items():
+        say(f"  dropped {label}: {why}")
+    if formula:
+        say(f"Terms: {', '.join(design.terms)}")
+    _describe_space(cohort.space)
+    selection = analysis.usable(cohort, design.rows, resources)
+    size = len(selection.columns)
+    source = "the given mask" if inputs.mask else "the images"
+    say(f"Mask: {size:,} {cohort.space.location_name}, from {source}")
+    needed = memory_needed(len(design.rows), size, len(design.terms), settings)
+    memory = Memory(resources.memory, resources.scratch)
+    total = needed + cohort.values.nbytes
+    say(f"Memory: about {total / GB:.2g} GB needed; the limit is {memory.limit / GB:.1f} GB")
+    warnings = cohort.warnings + design.warnings + selection.warnings
+    say("\n  ".join([f"Warnings: {len(warnings) or 'none'}", *warnings]))
+    memory.require(needed, "The fit")
+
+
+def _describe_columns(table: "pd.DataFrame") -> None:
+    from napari_svcm.model.table import as_text, column_kinds, image_candidates
+    from napari_svcm.model.wording import listing
+
+    say("Columns:")
+    width = min(max(map(len, table.columns)), 40)
+    for name, kind in column_kinds(table).items():
+        column = table[name]
+        if name in image_candidates(table.columns) and kind != "number":
+            about = "image paths"
+        elif kind == "number":
+            about = f"number, {column.min():g} to {column.max():g}"
+            about += f" ({column.nunique()} values: C(...) makes it a factor)" * (1 < column.nunique() <= 6)
+        elif kind == "factor":
+            counts = column.value_counts().sort_index()
+            about = "factor: " + listing(f"{as_text(level)} ({count})" for level, count in counts.items())
+        else:
+            about = _REMARKS[kind]
+        missing = column.isna().sum()
+        say(f"  {name:<{width}}  {about}" + f"; {missing} missing" * bool(missing and kind != "empty"))
+
+
+def _describe_space(space: "Space") -> None:
+    from nibabel import aff2axcodes
+
+    from napari_svcm.io.grids import describe_shape
+    from napari_svcm.model.space import Surface
+
+    if isinstance(space, Surface):
+        parts = ", ".join(f"{name} {size:,}" for name, size in space.parts)
+        sides = f" ({parts})" if len(space.parts) > 1 else ""
+        say(f"Mesh: {space.size:,} vertices{sides}, {len(space.faces):,} faces")
+        return
+    edges = " x ".join(f"{edge:.4g}" for edge in space.edges)
+    stored = "" if space.header.get("raster") else f", stored {''.join(aff2axcodes(space.affine))}"
+    say(f"Grid: {describe_shape(space.shape)} {space.location_name} of {edges} mm{stored}")

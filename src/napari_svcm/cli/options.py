@@ -1,0 +1,163 @@
+"""The options that several commands share, in groups."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option
+
+from napari_svcm.errors import InputError
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result in the folder.")]
+Report = Annotated[bool, Option(help="Write report.html with the result.")]
+Seed = Annotated[int, Option(metavar="N", help="Seed of the random draws.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A dask scheduler to send the work to.")]
+
+
+def _text(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, show_default=False)
+
+
+@dataclass
+class Inputs:
+    """The arguments of `read_cohort`."""
+
+    table: Annotated[
+        Path, Argument(help="CSV, TSV or xlsx with a row per image: an id, covariates, perhaps image.")
+    ]
+    images: Annotated[
+        list[str] | None,
+        _text("WHERE", "A folder or quoted pattern matched by id, or one 4D file in row order."),
+    ] = None
+    mask: Annotated[
+        list[str] | None, _text("FILE", "Where to fit. Default: wherever all images have varying values.")
+    ] = None
+    mesh: Annotated[
+        list[str] | None,
+        _text("FILE", "A surface. For two hemispheres give it twice, as also --mask and --atlas."),
+    ] = None
+    id_column: Annotated[str | None, _text("NAME", "The column of ids, where its name does not say.")] = None
+    image_column: Annotated[list[str] | None, _text("NAME", "The column of image paths, likewise.")] = None
+    zero_as_missing: Annotated[
+        bool, Option("--zero-as-missing", help="Leave out where any subject has exactly 0.")
+    ] = False
+    mean_threshold: Annotated[float | None, _text("X", "Leave out where the mean image is not above X.")] = (
+        None
+    )
+    stack_axis: Annotated[
+        int | None, _text("AXIS", "The subjects' axis, if --images is one 3D stack of 2D images.")
+    ] = None
+
+
+@dataclass
+class Model:
+    """The fields of `Settings`, None where not given, and who is left out."""
+
+    exclude: Annotated[list[str] | None, _text("ID", "Leave a subject out. May be repeated.")] = None
+    method: Annotated[str | None, _text("NAME", "calibrated (the default), paper, lce or gks.")] = None
+    robust: Annotated[bool, Option("--robust", help="Allow subjects unequal variances.")] = False
+    groups: Annotated[
+        str | None, _text("COLUMN", "Rows that belong together: a person's visits, or a family.")
+    ] = None
+    steps: Annotated[int | None, _text("N", "Steps of adaptive smoothing. Default: 10.")] = None
+    growth: Annotated[float | None, _text("X", "The radius at step s is growth^s voxels. Default: 1.1.")] = (
+        None
+    )
+    kernel: Annotated[str | None, _text("NAME", "exponential (the default) or plateau.")] = None
+    c_n: Annotated[
+        float | None, _text("X", "Larger smooths across larger differences. Default: 1.6424 n^0.4.")
+    ] = None
+    stop_rule: Annotated[
+        bool | None, Option("--stop-rule/--no-stop-rule", help="Default: on for the paper method alone.")
+    ] = None
+    bandwidth: Annotated[float | None, _text("VOXELS", "Of Stage I's local linear fit. Default: by GCV.")] = (
+        None
+    )
+    variance_share: Annotated[
+        float | None, _text("X", "That the counted components must reach. Default: 0.8.")
+    ] = None
+    radius: Annotated[float | None, _text("VOXELS", "Of the lce method. Default: 2.")] = None
+    fwhm: Annotated[float | None, _text("MM", "Of the gks method. Default: three voxels.")] = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "exclude" and value is not None}
+
+
+@dataclass
+class Questions:
+    """Tests, their corrections and their clusters."""
+
+    test: Annotated[
+        list[str] | None, _text("HYPOTHESIS", "A term, a factor, or 'a - b = 0.1, c = 0'. May be repeated.")
+    ] = None
+    alternative: Annotated[str, Option(metavar="SIDE", help="two-sided, greater or less.")] = "two-sided"
+    scale: Annotated[
+        int, Option(metavar="N", help="The step to test at: 0 is least squares, -1 the last.")
+    ] = -1
+    correct: Annotated[
+        list[str] | None,
+        _text("NAME", "bonferroni, fdr, fwe, fwe-fast, cluster-mass or tfce. May be repeated."),
+    ] = None
+    permutations: Annotated[int, Option(metavar="N", help="For all but bonferroni and fdr.")] = 1000
+    seed: Seed = 0
+    cluster_p: Annotated[float, Option(metavar="P", help="Forms the clusters of cluster-mass.")] = 0.001
+    alpha: Annotated[float | None, _text("P", "The threshold of the cluster tables. Default: 0.05.")] = None
+    min_size: Annotated[
+        int | None, _text("N", "The smallest cluster. Default: 50 uncorrected, 1 corrected.")
+    ] = None
+    atlas: Annotated[
+        list[str] | None, _text("FILE", "A label image or annotation that names the clusters' regions.")
+    ] = None
+    atlas_names: Annotated[str | None, _text("FILE", "Its names file, if that is not beside it.")] = None
+    scheduler: Scheduler = None
+
+    @property
+    def level(self) -> float:
+        return 0.05 if self.alpha is None else self.alpha
+
+    @property
+    def sets_clusters(self) -> bool:
+        return any(value is not None for value in (self.alpha, self.min_size, self.atlas or None))
+
+
+@dataclass
+class Resources:
+    threads: Annotated[int | None, _text("N", "Default: every core.")] = None
+    memory: Annotated[
+        float | None, _text("GB", "Past this, scratch files are used. Default: 70% of what is free.")
+    ] = None
+    scratch: Annotated[
+        Path | None, _text("FOLDER", "For scratch files. Default: the system's temporary folder.")
+    ] = None
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a dataclass parameter as an option, and hand the command the dataclass."""
+    declared = inspect.signature(command).parameters
+    groups = {name: each.annotation for name, each in declared.items() if is_dataclass(each.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def run(context: Context, **values: Any) -> None:
+        if context.args:
+            raise InputError(
+                f"Unexpected argument {context.args[0]!r}. Put quotation marks round a pattern or a formula, "
+                "and repeat an option that takes several values."
+            )
+        made = {
+            name: groups[name](**{key: values.pop(key) for key in keys}) for name, keys in members.items()
+        }
+        command(**made, **values)
+
+    flat = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)]
+    for name, parameter in declared.items():
+        flat += [
+            each.replace(kind=each.KEYWORD_ONLY) for each in members.get(name, {name: parameter}).values()
+        ]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in flat}
+    return run

@@ -1,0 +1,165 @@
+"""A run as text to copy: commands for a shell, or a Python script."""
+
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from napari_svcm.errors import InputError
+from napari_svcm.inference.clusters import PAPER_MIN_SIZE
+from napari_svcm.model.result import Fit
+from napari_svcm.model.settings import Settings
+from napari_svcm.model.testing import Corrected, Test
+
+_READ_OPTIONS = (
+    "images",
+    "mask",
+    "mesh",
+    "id_column",
+    "image_column",
+    "zero_as_missing",
+    "mean_threshold",
+    "stack_axis",
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A fit's inputs, known before it is made. `origin` is the cohort's."""
+
+    origin: dict[str, Any]
+    formula: str
+    settings: Settings = field(default_factory=Settings)
+    exclude: Sequence[str] = ()
+    tests: Sequence[Test] = ()
+
+    @classmethod
+    def of(cls, run: "Fit | Run") -> "Run":
+        if isinstance(run, Run):
+            return run
+        excluded = [label for label, why in run.dropped.items() if why == "excluded"]
+        return cls(run.origin, run.design.formula, run.settings, excluded, run.tests)
+
+    @property
+    def read_options(self) -> dict[str, Any]:
+        values = ((name, self.origin.get(name)) for name in _READ_OPTIONS)
+        return {name: value for name, value in values if value is not None and value is not False}
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        defaults = asdict(Settings())
+        changed = {name: value for name, value in asdict(self.settings).items() if value != defaults[name]}
+        return changed | ({"exclude": list(self.exclude)} if self.exclude else {})
+
+
+def as_command(run: Fit | Run, out: str = "results", atlas: Any = None) -> str:
+    """`svcm fit`, and a line of `svcm test` for each further test. `atlas` is the clusters' atlas file."""
+    run = Run.of(run)
+    if not run.origin.get("table") or run.origin.get("mask_from_array"):
+        raise InputError(
+            "A command reads files, and this cohort or its mask is not in one. Save it, or copy as Python."
+        )
+    steps = [step for test in run.tests for step in _steps(test, atlas)]
+    options = {
+        "formula": run.formula,
+        "out": out,
+        **run.read_options,
+        **run.fit_options,
+        **(steps[0] if steps else {}),
+    }
+    lines = [["svcm", "fit", run.origin["table"], *_flags(options)]]
+    lines += [["svcm", "test", out, *_flags(step)] for step in steps[1:]]
+    return "\n".join(map(_for_shell, lines))
+
+
+def as_python(run: Fit | Run, out: str = "results", atlas: Any = None) -> str:
+    run = Run.of(run)
+    lines = ["import napari_svcm as svcm", ""]
+    if run.origin.get("table"):
+        mask = ", mask=mask" * bool(run.origin.get("mask_from_array"))
+        lines += ["# mask: your own array, on the images' grid"] if mask else []
+        lines.append(f"cohort = svcm.read_cohort({run.origin['table']!r}{_keywords(run.read_options)}{mask})")
+    else:
+        lines.append("# images, table, mask and affine: your own arrays and DataFrame")
+        rules = {
+            name: value
+            for name, value in run.read_options.items()
+            if name in ("zero_as_missing", "mean_threshold")
+        }
+        lines.append(f"cohort = svcm.Cohort.from_arrays(images, table, mask, affine{_keywords(rules)})")
+    lines.append(f"fit = svcm.fit(cohort, {run.formula!r}{_keywords(run.fit_options)})")
+    for test in run.tests:
+        lines.append(f"test = fit.test({test.hypothesis.text!r}{_keywords(_test_options(test))})")
+        for source in (test, *test.corrections.values()):
+            if isinstance(source, Corrected):
+                lines.append(f"corrected = svcm.correct(test{_keywords(_correct_options(source, 'method'))})")
+            if source.clustering:
+                name = "test" if source is test else "corrected"
+                lines.append(f"print(svcm.clusters({name}{_keywords(_cluster_options(source, atlas))}))")
+    return "\n".join([*lines, f"svcm.save(fit, {out!r})"])
+
+
+def _steps(test: Test, atlas: Any) -> Iterator[dict[str, Any]]:
+    """The options of each command that a test needs. Its first command sets the uncorrected clusters."""
+
+    def cluster_flags(source: Test | Corrected) -> dict[str, Any]:
+        defaults = {"alpha": 0.05, "min_size": PAPER_MIN_SIZE if source is test else 1}
+        return {k: value for k, value in _cluster_options(source, atlas).items() if value != defaults.get(k)}
+
+    asked, corrections = (
+        {"test": test.hypothesis.text, **_test_options(test)},
+        list(test.corrections.values()),
+    )
+    if not corrections or (test.clustering and cluster_flags(test) != cluster_flags(corrections[0])):
+        yield asked | cluster_flags(test)
+    for corrected in corrections:
+        yield asked | _correct_options(corrected, "correct") | cluster_flags(corrected)
+
+
+def _test_options(test: Test) -> dict[str, Any]:
+    options = {} if test.scale == len(test.fit.radii) - 1 else {"scale": test.scale}
+    return options | ({} if test.alternative == "two-sided" else {"alternative": test.alternative})
+
+
+def _correct_options(source: Test | Corrected, method_name: str) -> dict[str, Any]:
+    if not isinstance(source, Corrected):
+        return {}
+    options: dict[str, Any] = {method_name: source.method}
+    if source.permutations:  # which counts the observed data beside the random draws
+        options |= {"permutations": source.permutations - (not source.exhaustive), "seed": source.seed}
+    return options | ({"cluster_p": source.record.cluster_p} if source.record.cluster_p else {})
+
+
+def _cluster_options(source: Test | Corrected, atlas: Any) -> dict[str, Any]:
+    if not (record := source.record.clusters):
+        return {}
+    paths = [os.fspath(path) for path in (atlas if isinstance(atlas, list | tuple) else [atlas]) if path]
+    paths = paths or record.atlas.split(" and ")
+    regions = {"atlas": paths[0] if len(paths) == 1 else paths} if record.atlas else {}
+    return {"alpha": record.alpha, "min_size": record.min_size, **regions}
+
+
+def _flags(options: dict[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            yield f"--{flag}" if value else f"--no-{flag}"
+            continue
+        for item in value if isinstance(value, list) else [value]:
+            yield from (f"--{flag}", str(item))
+
+
+def _keywords(options: dict[str, Any]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in options.items())
+
+
+def _for_shell(words: list[str]) -> str:
+    if os.name != "nt":
+        return shlex.join(words)
+    quoted = (subprocess.list2cmdline([word]) for word in words)
+    return " ".join(
+        word if word.startswith('"') or not set(word) & set("()|&<>^,;`{}") else f'"{word}"'
+        for word in quoted
+    )

@@ -1,0 +1,158 @@
+"""The maps and tables of a result that other programs read. Reopening a result does not depend on them."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.io.gifti import STRUCTURE, write_gifti
+from napari_svcm.io.images import write_image
+from napari_svcm.io.tables import write_table
+from napari_svcm.model.result import Fit
+from napari_svcm.model.space import Grid, Space, Surface
+from napari_svcm.model.table import ID
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+
+_STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
+_EIGENFUNCTIONS = 5
+_Export = tuple[str, Callable[[], Any]]  # a file's name without its ending, and what makes its map or table
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """Safe on any system, and different from each other even where case is ignored.
+
+    >>> file_stems(["C(site)[T.2]", "age:sex[T.M]", "mg/dl", "mg dl"])
+    ['C-site-T-2', 'age-x-sex-T-M', 'mg-dl', 'mg-dl-2']
+    """
+    stems: dict[str, str] = {}
+    for name in names:
+        for symbol, word in ((":", "x"), (" - ", "minus"), (" + ", "plus"), (" = ", "is")):
+            name = name.replace(symbol, f"-{word}-")
+        plain = "".join(
+            letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter)
+        )
+        stem = base = re.sub(r"[^A-Za-z0-9_]+", "-", plain)[:70].strip("-") or "term"
+        count = 1
+        while stem.lower() in stems:
+            count += 1
+            stem = f"{base}-{count}"
+        stems[stem.lower()] = stem
+    return list(stems.values())
+
+
+def write_map(folder: Path, stem: str, values: np.ndarray, space: Space) -> None:
+    """`stem`.nii.gz, or `stem`.func.gii for each part of a mesh, as float32."""
+    with np.errstate(over="ignore", under="ignore"):
+        values = np.asarray(values, np.float32)
+    if isinstance(space, Grid):
+        write_image(folder / f"{stem}.nii.gz", values, space)
+        return
+    for infix, vertices, meta in _parts(space):
+        write_gifti(folder / f"{stem}{infix}.func.gii", [("NONE", stem, values[vertices])], 1, meta)
+
+
+def write_mesh(folder: Path, surface: Surface) -> None:
+    for infix, vertices, meta in _parts(surface):
+        faces = surface.faces[(surface.faces[:, 0] >= vertices.start) & (surface.faces[:, 0] < vertices.stop)]
+        arrays = [
+            ("POINTSET", "mesh", surface.vertices[vertices]),
+            ("TRIANGLE", "mesh", faces - vertices.start),
+        ]
+        write_gifti(folder / f"mesh{infix}.surf.gii", arrays, 2, meta)
+
+
+def export_tasks(fit: Fit, folder: Path) -> list[Callable[[], None]]:
+    """Independent pieces of work, each of which writes one file."""
+
+    def write(stem: str, make: Callable[[], Any]) -> None:
+        content = make()
+        if isinstance(content, pd.DataFrame):
+            write_table(content, folder / f"{stem}.tsv")
+        else:
+            write_map(folder, stem, content, fit.space)
+
+    exports = [*_of_fit(fit)]
+    for test, stem in zip(fit.tests, stems_of_tests(fit), strict=True):
+        exports += _of_test(test, stem)
+    tasks: list[Callable[[], None]] = [partial(write, *export) for export in exports]
+    return [*tasks, partial(write_mesh, folder, fit.space)] if isinstance(fit.space, Surface) else tasks
+
+
+def stems_of_tests(fit: Fit) -> list[str]:
+    """A test of one term is named as that term's own maps are, and no other test takes such a name."""
+    names = [
+        test.hypothesis.text
+        + f"_scale-{test.scale}" * (test.scale != len(fit.radii) - 1)
+        + f"_{test.alternative}" * (test.alternative != "two-sided")
+        for test in fit.tests
+    ]
+    keys = [(name, 0 if names.index(name) == index else index) for index, name in enumerate(names)]
+    every = list(dict.fromkeys([*((term, 0) for term in fit.terms), *keys]))
+    stems = dict(zip(every, file_stems(name for name, _ in every), strict=True))
+    return [stems[key] for key in keys]
+
+
+def _parts(surface: Surface) -> Iterator[tuple[str, slice, dict[str, str]]]:
+    start = 0
+    for name, size in surface.parts:
+        paired = len(surface.parts) > 1
+        meta = {STRUCTURE: _STRUCTURES[name]} if paired and name in _STRUCTURES else {}
+        yield f".{file_stems([name])[0]}" * paired, slice(start, start + size), meta
+        start += size
+
+
+def _of_fit(fit: Fit) -> Iterator[_Export]:
+    yield "mask", lambda: fit.mask
+    for term, stem in zip(fit.terms, file_stems(fit.terms), strict=True):
+        for prefix, scale in (("", -1), ("ols-", 0)):
+            yield f"{prefix}beta_{stem}", partial(fit.beta, term, scale)
+            yield f"{prefix}sd_{stem}", partial(fit.sd, term, scale)
+        if fit.settings.adaptive and fit.settings.stops:
+            yield f"stop-step_{stem}", partial(fit.stop_step, term)
+    yield "noise-sd", lambda: fit.noise_sd
+    for component in range(min(_EIGENFUNCTIONS, len(fit.stage_one.components.functions))):
+        yield f"eigenfunction_{component + 1}", partial(fit.eigenfunction, component)
+    ids = pd.DataFrame({ID: fit.subjects})
+    yield "design", lambda: pd.concat([ids, pd.DataFrame(fit.design.matrix, columns=list(fit.terms))], axis=1)
+    scores = {f"score_{number}": score for number, score in enumerate(fit.scores.T[: fit.components], 1)}
+    outliers = [fit.outliers.get(label) for label in fit.design.labels]
+    quality = pd.DataFrame(
+        {ID: fit.subjects, "residual_size": fit.residual_size, "outlier": outliers, **scores}
+    )
+    yield "subjects", lambda: quality
+    values = fit.eigenvalues
+    spectrum = {"component": np.arange(1, len(values) + 1), "eigenvalue": values}
+    yield (
+        "eigenvalues",
+        lambda: pd.DataFrame(spectrum | {"cumulative_share": values.cumsum() / (values.sum() or 1)}),
+    )
+
+
+def _of_test(test: Test, stem: str) -> Iterator[_Export]:
+    yield f"{test.kind}_{stem}", lambda: test.statistic
+    if test.kind == "t" and np.count_nonzero(test.hypothesis.matrix) > 1:
+        yield f"effect_{stem}", lambda: test.effect
+        yield f"effect-sd_{stem}", lambda: test.sd
+    yield from _of_p_values(test, f"_{stem}")
+    for method, corrected in test.corrections.items():
+        yield from _of_p_values(corrected, f"-{file_stems([method])[0]}_{stem}")
+
+
+def _of_p_values(source: Test | Corrected, ending: str) -> Iterator[_Export]:
+    yield f"p{ending}", lambda: np.maximum(source.p, np.finfo(np.float32).tiny)
+    yield f"neglog10p{ending}", lambda: source.neglog10p
+    if clusters := source.clustering:
+        yield from _of_clusters(clusters, ending)
+
+
+def _of_clusters(clusters: Thresholded, ending: str) -> Iterator[_Export]:
+    yield f"clusters{ending}", lambda: clusters.labels
+    yield f"clusters{ending}", lambda: clusters.table
+    yield f"thresholded-{clusters.test.kind}{ending}", lambda: clusters.statistic
+    if len(clusters.peaks) and clusters.test.fit.regression:
+        yield f"cluster-means{ending}", clusters.subject_means

@@ -1,0 +1,295 @@
+"""Saving a fit with its tests as a folder, and reopening it. docs/format.md describes the folder."""
+
+import json
+import os
+import platform
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+
+from napari_svcm import __version__
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.core.least_squares import Regression
+from napari_svcm.core.panels import Panels
+from napari_svcm.errors import Cancelled, InputError
+from napari_svcm.io.exports import export_tasks, file_stems, stems_of_tests
+from napari_svcm.io.files import PathLike, as_path
+from napari_svcm.io.folders import MANIFEST, check_destination, files_below, replacing, restore_interrupted
+from napari_svcm.io.records import Decoder, Encoder
+from napari_svcm.model.design import Design
+from napari_svcm.model.geometry import checked_surface
+from napari_svcm.model.result import Fit, linear_model
+from napari_svcm.model.settings import Settings
+from napari_svcm.model.space import Grid, Surface
+from napari_svcm.model.stage_one import StageOne
+from napari_svcm.model.stage_three import from_stored_maps
+from napari_svcm.model.stage_two import Estimates
+from napari_svcm.model.testing import Corrected, Test, TestRecord
+from napari_svcm.model.wording import listing
+
+__all__ = ["FORMAT_VERSION", "check_destination", "load", "save"]
+
+FORMAT_VERSION = 1
+_STATE, _RECORD = "state", "state/fit.json"
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pandas", "formulaic")
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    coefficients: np.ndarray
+    values: Panels
+    scale: float
+
+
+@dataclass(frozen=True)
+class _State:
+    """What state/fit.json holds."""
+
+    settings: Settings
+    design: Design
+    grid: Grid | None
+    surface: Surface | None
+    mask: np.ndarray
+    stage_one: StageOne
+    estimates: Estimates
+    residuals: _Residuals | None
+    warnings: tuple[str, ...]
+    dropped: dict[str, str]
+    origin: dict[str, Any]
+    tests: list[TestRecord]
+
+
+def save(
+    fit: Fit,
+    folder: PathLike,
+    *,
+    overwrite: bool = False,
+    residuals: bool = True,
+    progress: Progress | None = None,
+    extra: Callable[[Path], object] | None = None,
+) -> Path:
+    """Write the fit with its tests, corrections and clusters. On any failure the folder stays as it was.
+
+    `overwrite` replaces an earlier result, and nothing else. The `residuals` let a reopened result be
+    permuted and inspected; the subjects' images can be rebuilt from them, so leave them out to share it.
+    `extra(folder)` may add files, such as a report, within the same step.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError("save takes a fit. Its tests and corrections are saved with it.")
+    with replacing(folder, overwrite) as draft:
+        (draft / _STATE).mkdir()
+        with fit.job(progress) as job, job.stage("Saving"):
+            encoder = Encoder(draft / _STATE, job)
+            state = vars(_state_of(fit, residuals))
+            _write_json(draft / _RECORD, {name: encoder.encode(part, name) for name, part in state.items()})
+            with job.part(0, 10, 9):
+                job.map(lambda write: write(), encoder.writes + export_tasks(fit, draft))
+            names = files_below(draft)
+            with job.part(9, 10):
+                files = dict(zip(names, job.map(lambda name: _checksum(draft / name), names), strict=True))
+        if extra:
+            extra(draft)
+        extras = [name for name in files_below(draft) if name not in files]
+        _write_json(draft / MANIFEST, _summary(fit) | {"files": files, "extras": extras})
+    return as_path(folder)
+
+
+def load(
+    folder: PathLike,
+    *,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    memory: float | None = None,
+    scratch: PathLike | None = None,
+) -> Fit:
+    """Reopen a saved result. It needs none of the original images, and evaluates no text."""
+    folder = as_path(folder, "The result")
+    folder = folder.parent if folder.name == MANIFEST else folder
+    resources: dict[str, Any] = {"threads": threads, "memory": memory, "scratch": scratch}
+    with Job(progress=progress, **resources) as job, job.stage("Opening"):
+        try:
+            manifest = _read_manifest(folder)
+            with job.part(0, 3):
+                _verify(folder, manifest["files"], job)
+            arrays = {Path(name).name: folder / name for name in manifest["files"] if name.endswith(".npy")}
+            with job.part(1, 3, 2):
+                state = Decoder(arrays, job).decode(json.loads((folder / _RECORD).read_bytes()), _State)
+            fit = _fit_of(state, resources)
+            if (manifest["terms"], manifest["subjects"]) != (list(fit.terms), list(fit.subjects)):
+                raise ValueError(f"{MANIFEST} lists other terms or subjects than the fit has")
+        except (InputError, Cancelled):
+            raise
+        except Exception as error:  # whatever is wrong with the files, the result is refused by name
+            raise _damaged(folder, f"{type(error).__name__}: {error}") from error
+    return fit
+
+
+def _state_of(fit: Fit, with_residuals: bool) -> _State:
+    regression = fit.regression if with_residuals else None
+    return _State(
+        settings=fit.settings,
+        design=fit.design,
+        grid=fit.space if isinstance(fit.space, Grid) else None,
+        surface=fit.space if isinstance(fit.space, Surface) else None,
+        mask=fit.mask,
+        stage_one=fit.stage_one,
+        estimates=fit.estimates,
+        residuals=regression and _Residuals(regression.coefficients, regression.residuals, regression.scale),
+        warnings=fit.input_warnings,
+        dropped=fit.dropped,
+        origin=fit.origin,
+        tests=[_lean(fit, record) for record in fit.records],
+    )
+
+
+def _lean(fit: Fit, record: TestRecord) -> TestRecord:
+    """A test of one term needs no maps of its own."""
+    if from_stored_maps(fit, record.hypothesis) is None:
+        return replace(record, log_p=None)
+    return replace(record, statistics=np.empty(0, np.float32), effects=None, sds=None, log_p=None)
+
+
+def _fit_of(state: _State, resources: dict[str, Any]) -> Fit:
+    _check_shapes(state)
+    saved, space = state.residuals, state.grid or state.surface
+    assert space is not None
+    model = linear_model(state.design, state.settings)
+    fit = Fit(
+        settings=state.settings,
+        design=state.design,
+        space=space,
+        mask=state.mask,
+        stage_one=state.stage_one,
+        estimates=state.estimates,
+        regression=saved and Regression(model, saved.coefficients, saved.values, saved.scale),
+        input_warnings=state.warnings,
+        dropped=state.dropped,
+        origin=state.origin,
+        records=state.tests,
+        resources=resources,
+    )
+    for record in fit.records:
+        if not record.statistics.size:
+            record.statistics, record.effects, record.sds = from_stored_maps(fit, record.hypothesis)  # type: ignore[misc]
+    return fit
+
+
+def _check_shapes(state: _State) -> None:
+    """The kernels do not check their bounds."""
+    space, saved = state.grid or state.surface, state.residuals
+    (subjects, terms), size = state.design.matrix.shape, np.count_nonzero(state.mask)
+    scales = state.settings.steps + 1 if state.settings.adaptive else 2
+    if state.surface:
+        checked_surface(state.surface.vertices, state.surface.faces, "The saved mesh")
+    shapes = [
+        (state.mask.shape, space and space.shape),
+        (state.estimates.beta.shape, (terms, scales, size)),
+        (state.estimates.sd.shape, (terms, scales, size)),
+        ((len(state.design.subjects), len(state.design.terms)), (subjects, terms)),
+        *((test.statistics.shape, (scales, size)) for test in state.tests if test.statistics.size),
+    ]
+    if saved:
+        shapes += [
+            (saved.coefficients.shape, (terms, size)),
+            ((saved.values.size, saved.values.columns), (size, subjects)),
+        ]
+    if state.mask.dtype != bool or any(found != expected for found, expected in shapes):
+        raise ValueError("the sizes of its arrays do not agree")
+
+
+def _summary(fit: Fit) -> dict[str, Any]:
+    seeds = {corrected.seed for test in fit.tests for corrected in test.corrections.values()} - {None}
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": {"napari-svcm": __version__, "python": platform.python_version()}
+        | {name: version(name) for name in _LIBRARIES},
+        "formula": fit.design.formula,
+        "settings": asdict(fit.settings),
+        "terms": fit.terms,
+        "term_files": dict(zip(fit.terms, file_stems(fit.terms), strict=True)),
+        "subjects": fit.subjects,
+        "dropped": fit.dropped,
+        "warnings": fit.warnings,
+        "seed": seeds.pop() if len(seeds) == 1 else None,
+        "inputs": fit.origin,
+        "locations": int(np.count_nonzero(fit.mask)),
+        "bandwidth": float(fit.bandwidth),
+        "radii_mm": fit.radii.tolist(),
+        "tests": [_about_test(test, stem) for test, stem in zip(fit.tests, stems_of_tests(fit), strict=True)],
+    }
+
+
+def _about_test(test: Test, stem: str) -> dict[str, Any]:
+    corrections = {
+        method: {"description": each.description, "permutations": each.permutations, "seed": each.seed}
+        | _about_clusters(each)
+        for method, each in test.corrections.items()
+    }
+    about = {"hypothesis": test.hypothesis.text, "files": stem, "statistic": test.kind, "df": test.df}
+    about |= {"scale": test.scale, "alternative": test.alternative}
+    return about | _about_clusters(test) | {"corrections": corrections}
+
+
+def _about_clusters(source: Test | Corrected) -> dict[str, Any]:
+    found = source.clustering
+    return {"clusters": {"summary": found.summary, "warnings": found.warnings}} if found else {}
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    restore_interrupted(Path(os.path.realpath(folder)))
+    if not (folder / MANIFEST).is_file():
+        cause = f"it has no {MANIFEST}" if folder.exists() else "it does not exist"
+        raise InputError(f"{folder} is not a saved result: {cause}.")
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        found = manifest["format_version"]
+        newer = found > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(folder, f"{MANIFEST} cannot be read") from error
+    if newer:
+        raise InputError(
+            f"{folder} was saved in a newer format (format_version {found}), and this napari-svcm reads up "
+            f"to {FORMAT_VERSION}. Upgrade napari-svcm to open it."
+        )
+    if found != FORMAT_VERSION or _RECORD not in manifest.get("files", ()):
+        raise _damaged(folder, f"{MANIFEST} is incomplete")
+    return manifest
+
+
+def _verify(folder: Path, files: dict[str, str], job: Job) -> None:
+    def fault(name: str) -> str | None:
+        path = folder / name
+        if not Path(os.path.abspath(path)).is_relative_to(os.path.abspath(folder)):
+            return f"{name} lies outside it"
+        if not path.is_file():  # SPM's users unpack the maps
+            return (
+                None if name.endswith(".nii.gz") and path.with_suffix("").is_file() else f"{name} is missing"
+            )
+        return None if _checksum(path) == files[name] else f"{name} has changed since it was saved"
+
+    if faults := list(filter(None, job.map(fault, list(files)))):
+        raise _damaged(folder, listing(faults, 5, "; "))
+
+
+def _checksum(path: Path) -> str:
+    with open(path, "rb") as file:
+        checksum = 0
+        while block := file.read(1 << 20):
+            # Git and editors change line ends, which alter nothing.
+            checksum = isal_zlib.crc32(
+                block.replace(b"\r", b"") if path.suffix in (".json", ".tsv", ".gii") else block, checksum
+            )
+    return f"{checksum:08x}"
+
+
+def _damaged(folder: Path, cause: str) -> InputError:
+    return InputError(f"The result {folder} is damaged: {cause}. Restore it from a copy, or fit again.")
+
+
+def _write_json(path: Path, data: Any) -> None:
+    path.write_bytes(json.dumps(data, indent=1, allow_nan=False).encode() + b"\n")
