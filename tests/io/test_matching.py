@@ -101,6 +101,15 @@ def test_a_folder_of_pairs_counts_each_once_and_a_list_is_matched_by_id(tmp_path
     np.testing.assert_array_equal(stack(svcm.read_cohort(covariates(), files)), volumes())
 
 
+def test_groups_kept_in_folders_of_their_own(tmp_path):
+    for row, (subject, image) in enumerate(zip(covariates()["participant_id"], volumes(), strict=True)):
+        folder = tmp_path / ("patients" if row % 2 else "controls")
+        folder.mkdir(exist_ok=True)
+        save_nifti(folder / f"{subject}.nii", image)
+    for images in (tmp_path, [tmp_path / "patients", tmp_path / "controls/*.nii"]):
+        np.testing.assert_array_equal(stack(svcm.read_cohort(covariates(), images)), volumes())
+
+
 def test_refusals_say_what_to_do(tmp_path):
     write_cohort(tmp_path)
     folder = tmp_path / "images"

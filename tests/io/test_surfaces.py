@@ -90,6 +90,13 @@ def test_masks_from_a_label_and_a_gifti_file(tmp_path, freesurfer):
     assert np.flatnonzero(cohort.mask).tolist() == [7, 9, 56]
 
 
+def test_values_named_as_the_other_hemisphere(tmp_path, freesurfer):
+    cohort = svcm.read_cohort(
+        covariates(), save_mgh(tmp_path / "rh.all.mgh", VALUES.T), mesh=freesurfer[1][0]
+    )
+    assert "other hemisphere" in cohort.warnings[0]
+
+
 def test_refusals_name_the_file(tmp_path):
     table, mesh = write_cohort(tmp_path, VALUES, save_gifti, ".gii"), save_mesh(tmp_path / "lh.gii", *sheet())
     for images in (None, tmp_path / "images"):

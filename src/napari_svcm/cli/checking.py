@@ -38,6 +38,9 @@ def check(
     design = build_design(cohort.table, formula or "1", groups=settings.groups, exclude=model.exclude or ())
     dropped = cohort.unmatched | design.dropped
     say(f"Subjects: {len(cohort)} matched to an image, {len(design.rows)} used, {len(dropped)} dropped")
+    if cohort.files:
+        for row in dict.fromkeys([*design.rows[:2], design.rows[-1]]):
+            say(f"  {cohort.labels[row]}: {cohort.files[row]}")
     say(f"  used: {listing(design.labels, 12)}")
     for label, why in dropped.items():
         say(f"  dropped {label}: {why}")

@@ -9,6 +9,7 @@ from typing import Any
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 30
+_STEPS = 10_000
 
 
 def say(text: str = "", *, problem: bool = False) -> None:
@@ -47,12 +48,11 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
 
         def report(stage: str, fraction: float) -> None:
             if stage not in tasks:
-                tasks[stage] = bars.add_task(_CONTROL.sub("?", stage), total=1.0)
-            task = bars.tasks[tasks[stage]]
-            if not task.completed and fraction:  # a resumed run starts part of the way along
-                bars.reset(task.id, completed=fraction)
-            if fraction >= 1 or abs(fraction - task.completed) > 1e-4:
-                bars.update(task.id, completed=fraction)
+                tasks[stage] = bars.add_task(_CONTROL.sub("?", stage), total=_STEPS)
+            task, steps = bars.tasks[tasks[stage]], int(fraction * _STEPS)
+            if steps and not task.completed:  # a resumed run starts part of the way along
+                bars.reset(task.id, completed=steps)
+            bars.update(task.id, completed=steps)
 
         yield report
 

@@ -138,7 +138,9 @@ class Resources:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each field of a dataclass parameter as an option, and hand the command the dataclass."""
     declared = inspect.signature(command).parameters
-    groups = {name: each.annotation for name, each in declared.items() if is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in declared.items() if is_dataclass(each.annotation)
+    }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

@@ -108,8 +108,9 @@ def read_cohort(
     }
     if mask is not None and not _is_paths(mask):
         origin["mask_from_array"] = True
+    files = tuple(map(str, parts[0])) if len(parts[0]) > 1 else ()
     warnings = tuple(dict.fromkeys([*rows.notes, *notes, *mask_notes]))
-    return replace(cohort, warnings=warnings, unmatched=rows.unmatched, origin=origin)
+    return replace(cohort, warnings=warnings, unmatched=rows.unmatched, origin=origin, files=files)
 
 
 @dataclass
@@ -213,7 +214,8 @@ class _Rows:
     def _located(self, place: Any) -> str | list[Path]:
         """A relative place is looked for from the working folder, and then from the table's."""
         if isinstance(place, list | tuple):
-            return str(self._located(place[0])) if len(place) == 1 else as_paths(place, "Each image")
+            places = [Path(str(self._located(path))) for path in as_paths(place, "Each image")]
+            return str(places[0]) if len(places) == 1 else places
         if isinstance(place, np.ndarray):
             raise InputError("images must be paths. For an array, use Cohort.from_arrays.")
         path = as_path(place, "images")
@@ -234,9 +236,13 @@ class _Rows:
                 f"Name one of {listing(self.table.columns[1:])} with id_column (--id-column)."
             )
         accept = is_vertex_file if side else lambda path: bool(IMAGE_ENDING.search(path.name))
-        files = find_files(place, accept) if isinstance(place, str) else place
+        files = []
+        for where in [place] if isinstance(place, str) else map(str, place):
+            files += [Path(where)] if os.path.isfile(where) else find_files(where, accept)
         if side in SIDES:
-            files = [file for file in files if side_of(file) in (side, None)]
+            files = [
+                file for file in files if side_of(file if len(sides) == 2 else file.name) in (side, None)
+            ]
         if not files:
             kinds = (
                 f"values on the {side} surface" if side in SIDES else "values on a mesh" if side else "images"

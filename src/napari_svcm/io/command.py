@@ -92,7 +92,8 @@ def as_python(run: Fit | Run, out: str = "results", atlas: Any = None) -> str:
     lines.append(f"fit = svcm.fit(cohort, {run.formula!r}{_keywords(run.fit_options)})")
     for test in run.tests:
         lines.append(f"test = fit.test({test.hypothesis.text!r}{_keywords(_test_options(test))})")
-        for source in (test, *test.corrections.values()):
+        sources: list[Test | Corrected] = [test, *test.corrections.values()]
+        for source in sources:
             if isinstance(source, Corrected):
                 lines.append(f"corrected = svcm.correct(test{_keywords(_correct_options(source, 'method'))})")
             if source.clustering:

@@ -26,12 +26,12 @@ class GiftiFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         with open_bytes(path) as file:
-            content = file.read()
+            self._content = content = file.read()
         skeleton, self._payloads, position = [], [], 0
         while (start := content.find(b"<Data>", position)) >= 0:
             end = content.index(b"<", start + 6)
             skeleton.append(content[position : start + 6])
-            self._payloads.append(memoryview(content)[start + 6 : end])
+            self._payloads.append(slice(start + 6, end))
             position = end
         self._root = ElementTree.fromstring(b"".join([*skeleton, content[position:]]))
         if self._root.tag != "GIFTI":
@@ -63,12 +63,13 @@ class GiftiFile:
     def read(self, index: int) -> np.ndarray:
         about, shape = self.arrays[index], self.shape(index)
         limits.refuse_past(math.prod(shape), 10 * limits.MAX_LOCATIONS, f"{self._path}: the number of values")
-        order = {"LittleEndian": "<", "BigEndian": ">"}.get(about.get("Endian", ""))
-        plain = len(self._payloads) == len(self.arrays) and len(self._payloads[index]) > 0
-        if about.get("Encoding") not in _BINARY or order is None or not plain:
+        order: Any = {"LittleEndian": "<", "BigEndian": ">"}.get(about.get("Endian", ""))
+        plain = len(self._payloads) == len(self.arrays)
+        text = memoryview(self._content)[self._payloads[index]] if plain else None
+        if about.get("Encoding") not in _BINARY or order is None or not text:
             return self._read_slowly(index)
-        dtype = data_type_codes.dtype[about["DataType"]].newbyteorder(order)
-        data = _from_base64(self._payloads[index])
+        dtype = np.dtype(str(data_type_codes.dtype[about["DataType"]])).newbyteorder(order)
+        data = _from_base64(text)
         if about["Encoding"] == _BINARY[0]:
             window = (
                 31 if data.startswith(b"\x1f\x8b") else 15
@@ -79,9 +80,7 @@ class GiftiFile:
 
     def _read_slowly(self, index: int) -> np.ndarray:
         if self._parsed is None:
-            with open_bytes(self._path) as file:
-                holder = nib.FileHolder(str(self._path), file)
-                self._parsed = nib.GiftiImage.from_file_map({"image": holder}, mmap=False)
+            self._parsed = nib.GiftiImage.from_filename(self._path, mmap=False)
         return self._parsed.darrays[index].data
 
 

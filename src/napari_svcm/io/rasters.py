@@ -1,7 +1,6 @@
 """TIFF and PNG files, with axes as napari shows them: (plane,) row, column."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +88,7 @@ class RasterFile:
         with tifffile.TiffFile(self.path) as tiff:
             series = tiff.series[0]
             coloured = self._samples == series.ndim - 1
-            pages = [page for part in tiff.series if part.shape == series.shape for page in part]
+            pages: list[Any] = [page for part in tiff.series if part.shape == series.shape for page in part]
             if len(pages) % self.count == 0:
                 each = len(pages) // self.count
                 pixels = np.stack([page.asarray() for page in pages[index * each : (index + 1) * each]])
@@ -108,8 +107,11 @@ class RasterFile:
 def _open_png(path: Path) -> Any:
     from PIL import Image
 
-    with warnings.catch_warnings(action="ignore"):  # Pillow's own limit is lower than ours
-        return Image.open(path)
+    with open(path, "rb") as file:
+        depth, colour_type = file.read(26)[24:]
+    if depth == 16 and colour_type:  # Pillow would keep 8 of the bits
+        raise InputError(f"{path} has 16-bit colour or transparency. Save it as a plain grey image.")
+    return Image.open(path, formats=["PNG"])
 
 
 def _tiff_edges(tiff: Any) -> tuple[float, ...] | None:

@@ -67,7 +67,7 @@ class Encoder:
         with open(path, "wb") as file:
             npy.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
             for block in blocks:
-                file.write(np.ascontiguousarray(block).view(np.uint8))
+                file.write(np.ascontiguousarray(block).data)
                 self._job.memory.trim()
 
 

@@ -47,10 +47,11 @@ def names_file_beside(atlas: Path) -> Path | None:
 
 def read_names(path: Path, labels: Collection[int]) -> tuple[dict[int, str], list[str]]:
     """The name of each number, and warnings. The image's `labels` say which column holds the numbers."""
+    notes: list[str] = []
     with reading(path, "a list of region names"):
         ending = path.suffix.lower()
         if ending == ".xml":
-            pairs, notes = _from_xml(path), []
+            pairs = _from_xml(path)
         elif ending == ".json":
             text, notes = read_text(path)
             pairs = [(int(key), str(name)) for key, name in json.loads(text).items()]

@@ -130,7 +130,7 @@ def load(
 
 
 def _state_of(fit: Fit, with_residuals: bool) -> _State:
-    regression = fit.regression if with_residuals else None
+    kept = fit.regression if with_residuals else None
     return _State(
         settings=fit.settings,
         design=fit.design,
@@ -139,7 +139,7 @@ def _state_of(fit: Fit, with_residuals: bool) -> _State:
         mask=fit.mask,
         stage_one=fit.stage_one,
         estimates=fit.estimates,
-        residuals=regression and _Residuals(regression.coefficients, regression.residuals, regression.scale),
+        residuals=_Residuals(kept.coefficients, kept.residuals, kept.scale) if kept else None,
         warnings=fit.input_warnings,
         dropped=fit.dropped,
         origin=fit.origin,
@@ -166,7 +166,7 @@ def _fit_of(state: _State, resources: dict[str, Any]) -> Fit:
         mask=state.mask,
         stage_one=state.stage_one,
         estimates=state.estimates,
-        regression=saved and Regression(model, saved.coefficients, saved.values, saved.scale),
+        regression=Regression(model, saved.coefficients, saved.values, saved.scale) if saved else None,
         input_warnings=state.warnings,
         dropped=state.dropped,
         origin=state.origin,
@@ -230,7 +230,12 @@ def _about_test(test: Test, stem: str) -> dict[str, Any]:
         | _about_clusters(each)
         for method, each in test.corrections.items()
     }
-    about = {"hypothesis": test.hypothesis.text, "files": stem, "statistic": test.kind, "df": test.df}
+    about: dict[str, Any] = {
+        "hypothesis": test.hypothesis.text,
+        "files": stem,
+        "statistic": test.kind,
+        "df": test.df,
+    }
     about |= {"scale": test.scale, "alternative": test.alternative}
     return about | _about_clusters(test) | {"corrections": corrections}
 

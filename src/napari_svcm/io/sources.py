@@ -12,7 +12,7 @@ from napari_svcm.core.job import Job
 from napari_svcm.errors import InputError
 from napari_svcm.io.grids import describe_shape, orientation, reorient
 from napari_svcm.io.images import ImageFile, open_image
-from napari_svcm.io.meshes import VertexFile
+from napari_svcm.io.meshes import SIDES, VertexFile, side_of
 from napari_svcm.io.rasters import RasterFile
 from napari_svcm.model.gather import ArraySource, Source, refuse_all
 from napari_svcm.model.geometry import checked_grid
@@ -123,7 +123,7 @@ def open_vertex_files(
 ) -> tuple[Source, list[str]]:
     """`parts` has, for each mesh, a path a subject or the one path of them all."""
     opened, problems, notes = [], [], []
-    for index, (paths, (_, vertices)) in enumerate(zip(parts, surface.parts, strict=True)):
+    for index, (paths, (side, vertices)) in enumerate(zip(parts, surface.parts, strict=True)):
         if len(paths) == 1:
             files = [VertexFile(paths[0], vertices, keep=True)]
             _check_count(files[0], len(labels))
@@ -133,6 +133,12 @@ def open_vertex_files(
             problems += found
             notes += [] if found else _repeats(files, labels)
         opened.append(files)
+        if side in SIDES and (
+            other := [path.name for path in paths if side_of(path.name) not in (side, None)]
+        ):
+            notes.append(
+                f"{listing(other, 3)}: named as the other hemisphere, but placed on the {side} mesh."
+            )
     refuse_all(problems)
     if len(opened) == 2 and any(a.path == b.path for a, b in zip(*opened, strict=False)):
         raise InputError(

@@ -99,6 +99,7 @@ def _header_row(rows: list[list[str]]) -> int:
     top = range(min(len(rows), _HEADER_WITHIN))
     width = int(np.median([_filled(row) for row in rows]))
     named = [index for index in top if _names_a_role(rows[index]) and 2 * _filled(rows[index]) >= width]
+    named = named[:1] + [index for index in named[1:] if not any(map(NUMBER.fullmatch, rows[index]))]
     if named:
         return max(named, key=lambda index: _filled(rows[index]))
     return next((index for index in top if _filled(rows[index]) >= max(width - 1, min(width, 2))), 0)

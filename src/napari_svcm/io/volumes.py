@@ -55,6 +55,9 @@ class VolumeFile:
             self._compressed = is_compressed(self.data_path)
             self._check_length()
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.path,)  # an open stream and its lock cannot be copied
+
     @property
     def in_order(self) -> bool:
         return self._compressed and self.count > 1
@@ -182,6 +185,7 @@ def _parse_header(path: Path, *, paired: bool) -> Any:
             block[: mghformat.header_dtype.itemsize].ljust(mghformat.hf_dtype.itemsize, b"\0")
         )
     kinds = (Nifti1PairHeader, Nifti2PairHeader) if paired else (nib.Nifti1Header, nib.Nifti2Header)
+    header: Any
     if block[344:348] in (b"n+1\0", b"ni1\0"):
         header = kinds[0](block[:348], check=False)
     elif block[4:8] in (b"n+2\0", b"ni2\0"):

@@ -36,6 +36,7 @@ class Cohort:
     warnings: tuple[str, ...] = ()  # from reading; those on the mask are the selection's
     unmatched: dict[str, str] = field(default_factory=dict)  # ids without an image, and why
     origin: dict[str, Any] = field(default_factory=dict)  # the arguments of read_cohort
+    files: tuple[str, ...] = ()  # where there is a file a row; of the first hemisphere, where there are two
 
     @classmethod
     def from_arrays(

@@ -87,8 +87,8 @@ def build_design(
     reasons = _excluded(exclude, ids, labels)
     needed = list(dict.fromkeys([*used, group_column] if group_column else used))
     blank = table[needed].isna().to_numpy(bool)
-    for row in np.flatnonzero(blank.any(axis=1)):
-        reasons.setdefault(int(row), f"no value for {listing(np.array(needed)[blank[row]])}")
+    for row in _where(blank.any(axis=1)):
+        reasons.setdefault(row, f"no value for {listing(np.array(needed)[blank[row]])}")
     rows = np.array([row for row in range(len(table)) if row not in reasons], np.intp)
     dropped = {labels[row]: reasons[row] for row in sorted(reasons)}
     kept = tuple(labels[row] for row in rows)
@@ -194,8 +194,8 @@ def _group_codes(column: pd.Series) -> np.ndarray:
 
 def _refuse_undefined(matrix: np.ndarray, terms: Sequence[str], labels: Sequence[str]) -> None:
     bad = ~np.isfinite(matrix)
-    for column in np.flatnonzero(bad.any(axis=0)):
-        who = listing(labels[row] for row in np.flatnonzero(bad[:, column]))
+    for column in _where(bad.any(axis=0)):
+        who = listing(labels[row] for row in _where(bad[:, column]))
         raise InputError(
             f"{terms[column]} is not a finite number for {who}. Change the formula or the value."
         )
@@ -210,16 +210,20 @@ def _refuse_unidentified(matrix: np.ndarray, terms: Sequence[str], dropped: int)
             f"The design has {width} terms ({listing(terms)}) and only {subjects} subjects{lost}. "
             "It needs more subjects than terms: shorten the formula."
         )
-    for column in np.flatnonzero(~matrix.any(axis=0)):
+    for column in _where(~matrix.any(axis=0)):
         raise InputError(f"{terms[column]} is 0 for every subject used. Merge levels or take the term out.")
-    triangle = np.linalg.qr(_unit_columns(matrix), mode="r")
-    for column in np.flatnonzero(np.abs(np.diag(triangle)) < _DEPENDENT):
+    triangle = np.linalg.qr(_unit_columns(matrix))[1]
+    for column in _where(np.abs(np.diag(triangle)) < _DEPENDENT):
         shares = np.abs(np.linalg.solve(triangle[:column, :column], triangle[:column, column]))
-        others = listing(terms[other] for other in np.flatnonzero(shares > 1e-6 * shares.max()))
+        others = listing(terms[other] for other in _where(shares > 1e-6 * shares.max()))
         raise InputError(
             f"The design's columns are linearly dependent: {terms[column]} follows from {others}. "
             "Take one of them out of the formula."
         )
+
+
+def _where(flags: Any) -> list[int]:
+    return np.flatnonzero(flags).tolist()
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:
@@ -231,12 +235,12 @@ def _design_warnings(matrix: np.ndarray, terms: Sequence[str], labels: Sequence[
     unit = _unit_columns(matrix)
     basis, triangle = np.linalg.qr(unit)
     inflation = (np.linalg.inv(triangle) ** 2).sum(axis=1) * len(unit) * unit.var(axis=0)
-    if len(close := np.flatnonzero(inflation > 1000)):
+    if len(close := _where(inflation > 1000)):
         yield (
             f"{listing(terms[column] for column in close)}: nearly dependent on other columns (variance "
             f"inflation {inflation.max():,.0f}), so poorly determined. Centre the covariates or take one out."
         )
-    if len(alone := np.flatnonzero((basis**2).sum(axis=1) > 1 - 1e-9)):
+    if len(alone := _where((basis**2).sum(axis=1) > 1 - 1e-9)):
         yield (
             f"The design fits {listing(labels[row] for row in alone)} exactly, as happens to the only "
             "subject of a level. Its terms rest on that one image."
@@ -259,7 +263,7 @@ def _column_warnings(column: pd.Series, labels: Sequence[str]) -> Iterator[str]:
         rest = values[(values == -1) | (values == 99) | ~np.isin(values, _MISSING_CODES)]
         rest = rest[rest != code]
         if len(np.unique(rest)) > 1 and _stands_apart(code, rest.min(), rest.max()):
-            who = listing(labels[row] for row in np.flatnonzero(values == code))
+            who = listing(labels[row] for row in _where(values == code))
             yield (
                 f"Column {column.name!r} holds {code:g} for {who}, far from its other values, and it is used "
                 "as a number. If it is a code for a missing value, write n/a instead."

@@ -20,8 +20,24 @@ from napari_svcm.model import limits
 from napari_svcm.model.table import as_text, find_column
 from napari_svcm.model.wording import listing, suggestion
 
-_MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "square", "sin", "cos", "tanh")
-_MATHS += ("minimum", "maximum", "floor", "ceil", "sign")
+_MATHS = (
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "sqrt",
+    "abs",
+    "square",
+    "sin",
+    "cos",
+    "tanh",
+    "minimum",
+    "maximum",
+    "floor",
+    "ceil",
+    "sign",
+)
 _STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cc")
 _CODINGS: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},

@@ -2,7 +2,6 @@
 
 import keyword
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -48,8 +47,7 @@ class ParsedFormula:
         looked_up = [Term(map(_as_lookup, term.factors)) for term in self._terms]
         spec = self._spec or ModelSpec(formula=SimpleFormula(looked_up), na_action="ignore")
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 encoded = spec.get_model_matrix(pd.DataFrame(index=table.index), context=values)
             matrix = np.array(encoded, dtype=np.float64, order="C")
         except Exception as error:  # codings raise errors of many kinds
@@ -66,7 +64,7 @@ class ParsedFormula:
         for term in self._terms:
             width = 1
             for factor in term.factors:
-                value = getattr(values.get(factor.expr), "__wrapped__", values.get(factor.expr))
+                value: Any = getattr(values.get(factor.expr), "__wrapped__", values.get(factor.expr))
                 if isinstance(value, pd.Series) and (
                     self.expressions[factor.expr].is_factor or not pd.api.types.is_numeric_dtype(value)
                 ):

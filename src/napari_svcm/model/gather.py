@@ -37,7 +37,7 @@ class ArraySource:
     def read(self, row: int) -> np.ndarray:
         image = self._images[row]
         if isinstance(image, np.ma.MaskedArray):
-            image = image.astype(float).filled(np.nan)
+            image = np.ma.filled(image.astype(float), np.nan)
         return as_floats(np.asarray(image)).reshape(self._shape)
 
 

@@ -29,7 +29,7 @@ def checked_grid(
         raise InputError(f"{what}: the affine must be a finite 4 x 4 matrix whose last row is 0, 0, 0, 1.")
     if np.abs(affine).max() > 1e9:
         raise InputError(f"{what}: the affine holds impossibly large numbers. Mend the geometry.")
-    if len(shape) == 2 and not affine[:3, 2].any():
+    if math.prod(shape[2:]) == 1 and not affine[:3, 2].any():  # a slice of no thickness
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     edges = np.linalg.norm(affine[:3, :3], axis=0)

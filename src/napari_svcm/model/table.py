@@ -78,7 +78,7 @@ def choose_column(table: pd.DataFrame, role: str, named: str | None) -> str | No
     if len(found) > 1:
         raise InputError(
             f"The {role} column could be {' or '.join(map(repr, found))}. "
-            f"Name it with {role}_column (--{role}-column)."
+            f"Name it with {role}_column (--{role}-column), or call it {ID if role == 'id' else role}."
         )
     return found[0] if found else None
 
