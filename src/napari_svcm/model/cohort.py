@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from napari_svcm.core.job import Job, Progress
+from napari_svcm.core.memory import Memory
 from napari_svcm.errors import InputError
 from napari_svcm.model import limits
 from napari_svcm.model.gather import ArraySource, Source, gather
@@ -33,6 +34,7 @@ class Cohort:
     given_mask: np.ndarray | None = None
     zero_as_missing: bool = False
     mean_threshold: float | None = None  # a location's mean must be above it
+    memory: Memory | None = None  # the limit that it was read under
     warnings: tuple[str, ...] = ()  # from reading; those on the mask are the selection's
     unmatched: dict[str, str] = field(default_factory=dict)  # ids without an image, and why
     origin: dict[str, Any] = field(default_factory=dict)  # the arguments of read_cohort
@@ -92,7 +94,9 @@ class Cohort:
         threshold = _checked_threshold(mean_threshold)
         mask = None if mask is None else as_mask(mask, space)
         values, locations = gather(source, mask, job)
-        return cls(table, space, values, locations, source, mask, bool(zero_as_missing), threshold)
+        return cls(
+            table, space, values, locations, source, mask, bool(zero_as_missing), threshold, job.memory
+        )
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.space.shape))
@@ -113,7 +117,7 @@ class Cohort:
     @cached_property
     def mask(self) -> np.ndarray:
         """The locations that are usable with every subject in."""
-        with Job() as job:
+        with Job(memory=self.memory) as job:
             return self.select(np.arange(len(self)), job).mask
 
     def select(self, rows: Any, job: Job) -> Selection:
@@ -140,8 +144,6 @@ class Cohort:
         *,
         threads: int | None = None,
         progress: Progress | None = None,
-        memory: float | None = None,
-        scratch: Any = None,
     ) -> Self:
         """The same subjects under another mask, or none. The images are read again if the mask differs."""
         rules: dict[str, Any] = {
@@ -154,7 +156,7 @@ class Cohort:
             return replace(self, origin=origin, **rules)
         if origin:
             origin.update(mask=None, mask_from_array=mask is not None)
-        with Job(threads, progress, memory, scratch) as job, job.stage(READING):
+        with Job(threads, progress, self.memory) as job, job.stage(READING):
             values, locations = gather(self.source, mask, job)
         return replace(self, values=values, locations=locations, given_mask=mask, origin=origin, **rules)
 
@@ -174,7 +176,7 @@ class Cohort:
                 mean = block.sum(axis=0, dtype=np.float64, where=present) / count
             maps[:, self.locations[part]] = mean, count
 
-        with Job() as job:
+        with Job(memory=self.memory) as job:
             job.map(summarise, column_chunks(self))
         return maps.reshape(2, *self.space.shape)
 
