@@ -20,11 +20,17 @@ _HOMES = {
     "Cohort": "model.cohort",
     "clusters": "io.regions",
     "correct": "inference.corrections",
+    "deviation": "study.prediction",
     "fit": "model.fitting",
+    "leave_one_out": "study.leave_one_out",
     "load": "io.results",
+    "null_check": "study.null_check",
+    "predict": "study.prediction",
     "read_cohort": "io.cohort",
+    "run_study": "study.running",
     "save": "io.results",
     "simulate": "study.phantom",
+    "write_report": "report.html",
 }
 
 __all__ = ["Cancelled", "InputError", *_HOMES]  # noqa: PLE0604, RUF100

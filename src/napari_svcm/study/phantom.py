@@ -14,8 +14,8 @@ FORMULA = "group + age"
 NOISES = ("normal", "chisq")
 SCORE_VARIANCES = np.array([0.6, 0.3, 0.1])
 
-_BLOCK = 18
-_CORNERS = ((8, 8), (8, 40), (40, 8), (40, 40))
+BLOCK = 18
+CORNERS = ((8, 8), (8, 40), (40, 8), (40, 40))
 _Q = np.array([[0.4, 0.8], [0.6, 0.2]])
 _P = np.array([[0.2, 0.4, 0.4], [0.2, 0, 0.8], [0.6, 0.6, 0.8]])
 _T = np.array([[0.4, 0.6, 0.2]])
@@ -53,9 +53,9 @@ def check_seed(seed: int) -> None:
 def coefficient_maps() -> dict[str, np.ndarray]:
     maps = {term: np.zeros(SHAPE) for term in _LAYOUTS}
     for term, blocks in _LAYOUTS.items():
-        for (row, column), cells in zip(_CORNERS, blocks, strict=True):
-            block = np.kron(cells, np.ones(_BLOCK // np.array(cells.shape)))
-            maps[term][row : row + _BLOCK, column : column + _BLOCK] = block[..., None]
+        for (row, column), cells in zip(CORNERS, blocks, strict=True):
+            block = np.kron(cells, np.ones(BLOCK // np.array(cells.shape)))
+            maps[term][row : row + BLOCK, column : column + BLOCK] = block[..., None]
     return maps
 
 

@@ -1,0 +1,182 @@
+"""The pictures of a fit."""
+
+import os
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from napari_svcm.model.result import Fit
+from napari_svcm.model.space import unmask
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+from napari_svcm.report.montage import BLUE, DPI, GREY, INK, RED, Colours, Row, montage
+from napari_svcm.report.views import Camera, camera_of, length_unit
+
+_EIGENFUNCTIONS = 3
+_EIGENVALUES = 40
+_NAMED_OUTLIERS = 8
+
+
+def save_overview(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """One PNG: the last test's term before and after smoothing, and what was significant."""
+    test = fit.tests[-1] if fit.tests else None
+    term = fit.terms[int(np.flatnonzero(test.hypothesis.matrix[0])[0]) if test else -1]
+    rows = estimate_rows(fit, term, f"{legible(term, 'Estimate')}: ")
+    sources: list[Test | Corrected] = [*test.corrections.values(), test] if test else []
+    found = next((source.clustering for source in sources if source.clustering), None)
+    if found:
+        rows.append(_thresholded_row(found, found.summary.removesuffix(".")))
+    montage(rows, camera_of(fit.space, fit.mask).views()).savefig(path, format="png", dpi=DPI)
+
+
+def legible(text: str, otherwise: str) -> str:
+    """matplotlib's font has few scripts, and a figure has little room."""
+    return text if len(text) <= 40 and text.isprintable() and max(text, default="") < "\u0250" else otherwise
+
+
+def scale_name(fit: Fit, scale: int) -> str:
+    scale, method = fit.scale_index(scale), fit.settings.method
+    width = f"{fit.radii[scale]:.3g} {length_unit(fit.space)}"
+    if scale == 0:
+        return "least squares"
+    if fit.settings.adaptive:
+        return f"adaptive, step {scale} (radius {width})"
+    return f"Gaussian smoothing (FWHM {width})" if method == "gks" else f"fixed kernel (radius {width})"
+
+
+def estimate_rows(fit: Fit, term: str, prefix: str = "Estimate: ") -> list[Row]:
+    maps = {scale: fit.beta(term, scale) for scale in (0, fit.scale_index(-1))}
+    colours = Colours.diverging(*maps.values())
+    return [Row(prefix + scale_name(fit, scale), values, colours) for scale, values in maps.items()]
+
+
+def statistic_figure(test: Test, camera: Camera) -> Figure:
+    maps = {scale: test.at(scale).statistic for scale in (0, test.scale)}
+    colours = (Colours.diverging if test.kind == "t" else Colours.sequential)(*maps.values())
+    rows = [
+        Row(f"{test.kind}: {scale_name(test.fit, scale)}", values, colours) for scale, values in maps.items()
+    ]
+    return montage(rows, camera.views())
+
+
+def thresholded_figure(found: Thresholded, camera: Camera) -> Figure:
+    row = _thresholded_row(found, f"{found.test.kind} where significant")
+    return montage([row], camera.views(found.peaks.tolist()))
+
+
+def components_figure(fit: Fit, camera: Camera) -> Figure:
+    shares = fit.eigenvalues / (fit.eigenvalues.sum() or 1)
+    rows = [Row("Noise SD", fit.noise_sd, Colours.sequential(fit.noise_sd))]
+    for number in range(min(_EIGENFUNCTIONS, fit.scores.shape[1])):
+        values = fit.eigenfunction(number)
+        label = f"Eigenfunction {number + 1} ({shares[number]:.0%} of the variance)"
+        rows.append(Row(label, values, Colours.diverging(values)))
+    return montage(rows, camera.views())
+
+
+def design_figure(fit: Fit) -> Figure:
+    matrix = fit.design.matrix
+    spans = np.ptp(matrix, axis=0)
+    shown = np.where(spans > 0, (matrix - matrix.min(axis=0)) / np.where(spans > 0, spans, 1), 1)
+    figure = new_figure(9, min(0.75 + 0.2 * len(fit.terms), 7))
+    axes = styled(figure.subplots(), "", "Row of the design")
+    extent = (0.5, len(matrix) + 0.5, len(fit.terms) + 0.5, 0.5)
+    axes.imshow(shown.T, "Blues", aspect="auto", interpolation="nearest", extent=extent, vmin=0, vmax=1.15)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if len(fit.terms) <= 32:
+        names = [legible(term, f"column {number}") for number, term in enumerate(fit.terms, 1)]
+        axes.set_yticks(range(1, len(names) + 1), names, parse_math=False)
+    return figure
+
+
+def quality_figure(fit: Fit) -> Figure:
+    figure = new_figure(9, 5)
+    spectrum, gcv, scores, sizes = figure.subplots(2, 2).ravel()
+    _plot_spectrum(fit, spectrum)
+    _plot_gcv(fit, gcv)
+    numbers = np.arange(1, len(fit.subjects) + 1)
+    if fit.scores.shape[1] > 1:
+        _plot_subjects(
+            fit, styled(scores, "Component scores", "Component 1", "Component 2"), *fit.scores.T[:2]
+        )
+    else:
+        _plot_subjects(
+            fit, styled(scores, "Component scores", "Row", "Component 1"), numbers, fit.scores[:, 0]
+        )
+    _plot_subjects(fit, styled(sizes, "Residual size", "Row", "Relative RMS"), numbers, fit.residual_size)
+    sizes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=DPI, facecolor="white", layout="constrained")
+
+
+def styled(axes: Axes, title: str, x: str = "", y: str = "") -> Axes:
+    axes.set_title(title, loc="left", size=9, weight="bold", color=INK)
+    axes.set_xlabel(x, size=8, color=INK)
+    axes.set_ylabel(y, size=8, color=INK)
+    axes.set_facecolor("white")
+    axes.tick_params(labelsize=7.5, color=GREY, labelcolor=INK, length=2.5)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set(size=7, color=INK)
+    return axes
+
+
+def _thresholded_row(found: Thresholded, label: str) -> Row:
+    fit, values = found.test.fit, found.statistic
+    mean = fit.design.matrix.mean(axis=0) @ fit.estimates.beta[:, 0]
+    low, high = np.percentile(mean, [2, 98])
+    grey = 0.78 + 0.14 * np.clip((mean - low) / ((high - low) or 1), 0, 1)
+    reach = float(np.nanmax(np.abs(values))) if len(found.peaks) else 1.0
+    colours = Colours.vivid(reach, signed=found.test.kind == "t")
+    return Row(label, values, colours, unmask(grey, fit.mask))
+
+
+def _plot_spectrum(fit: Fit, axes: Axes) -> None:
+    shares = (100 * fit.eigenvalues / (fit.eigenvalues.sum() or 1))[:_EIGENVALUES]
+    numbers = np.arange(1, len(shares) + 1)
+    styled(axes, "Eigenvalues", "Component", "Share of the variance (%)")
+    axes.bar(numbers, shares, color=BLUE, label="each")
+    axes.plot(numbers, shares.cumsum(), ".-", color=INK, lw=1, ms=3, label="cumulative")
+    axes.axhline(100 * fit.settings.variance_share, color=GREY, lw=0.8, ls="--")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(fontsize=7, frameon=False, labelcolor=INK, loc="center right")
+
+
+def _plot_gcv(fit: Fit, axes: Axes) -> None:
+    styled(axes, "Choice of bandwidth", "Bandwidth (edges)", "GCV score")
+    curve = fit.gcv[np.isfinite(fit.gcv[:, 1])]
+    if not len(curve):
+        text = f"No GCV curve: the bandwidth is {fit.bandwidth:g}."
+        axes.text(0.5, 0.5, text, ha="center", size=8, color=INK, transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    axes.plot(*curve.T, ".-", color=BLUE, lw=1)
+    axes.axvline(fit.bandwidth, color=GREY, lw=0.8, ls="--")
+    axes.set_xscale("log")
+    axes.set_xticks([tick for tick in (1.2, 2, 3, 5, 8, 12, 18, 27, 40) if tick <= curve[-1, 0]])
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _plot_subjects(fit: Fit, axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    labels = fit.design.labels
+    flagged = np.array([label in fit.outliers for label in labels])
+    axes.scatter(x, y, s=14 if len(x) < 500 else 4, c=np.where(flagged, RED, BLUE).tolist(), lw=0)
+    axes.margins(0.1)
+    for row in np.flatnonzero(flagged)[:_NAMED_OUTLIERS]:
+        name, point = legible(labels[row], f"row {row + 1}"), (x[row], y[row])
+        axes.annotate(
+            name,
+            point,
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            size=6.5,
+            color=RED,
+            parse_math=False,
+        )

@@ -1,0 +1,214 @@
+"""The report: one HTML file that needs nothing beside it."""
+
+import base64
+import io
+import os
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import PureWindowsPath
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+from nibabel.orientations import aff2axcodes
+from pandas.api.types import is_numeric_dtype
+
+from napari_svcm import __version__
+from napari_svcm.errors import InputError
+from napari_svcm.inference.clusters import threshold
+from napari_svcm.io.files import as_path
+from napari_svcm.model.result import Fit
+from napari_svcm.model.space import Surface
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+from napari_svcm.model.wording import counted, listing
+from napari_svcm.report import figures
+from napari_svcm.report.methods import methods_of, statistic_name
+from napari_svcm.report.montage import DPI, montage
+from napari_svcm.report.views import Camera, camera_of, length_unit
+
+_MOST_TERMS = 12
+_MOST_CLUSTERS = 100
+
+
+def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write the fit, with its tests, corrections and clusters so far, as one self-contained HTML file.
+
+    A test or correction that has no clusters yet is shown at 5%. The fit is not changed.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError("write_report takes a fit, from fit or load.")
+    path = as_path(path, "The report")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} must end in .html.")
+    draft = path.with_name(f".svcm-report-{uuid.uuid4().hex[:8]}")
+    try:
+        with draft.open("w", encoding="utf-8", errors="replace") as file:
+            file.write(_page(fit))
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _page(fit: Fit) -> str:
+    camera = camera_of(fit.space, fit.mask)
+    findings = [(test, list(_clusterings(test))) for test in fit.tests]
+    environment = Environment(
+        loader=PackageLoader("napari_svcm.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, p_value=_p_value, embedded=_embedded)
+    # Figures come from generators, so that each is drawn, embedded and freed in turn.
+    return environment.get_template("report.html.jinja").render(
+        fit=fit,
+        version=__version__,
+        size=counted(fit.domain.size, fit.space.location_name),
+        unit=length_unit(fit.space),
+        orientation=camera.note,
+        findings=findings,
+        tests=(_test(test, found, camera) for test, found in findings),
+        estimates=(
+            (term, montage(figures.estimate_rows(fit, term), camera.views()))
+            for term in fit.terms[:_MOST_TERMS]
+        ),
+        terms_not_shown=fit.terms[_MOST_TERMS:],
+        quality=figures.quality_figure(fit),
+        components=figures.components_figure(fit, camera),
+        design=figures.design_figure(fit),
+        cohort=_cohort(fit),
+        covariates=list(_covariates(fit)),
+        subjects=zip(fit.design.labels, fit.residual_size, strict=True),
+        settings=_settings(fit),
+        methods=methods_of(fit, findings),
+    )
+
+
+def _clusterings(test: Test) -> Iterator[Thresholded]:
+    """Corrected ones first. Missing ones are made on copies, since `threshold` keeps what it finds."""
+    for corrected in test.corrections.values():
+        yield corrected.clustering or threshold(Corrected(test, replace(corrected.record)))
+    if test.clustering or not test.corrections:
+        yield test.clustering or threshold(Test(test.fit, replace(test.record)))
+
+
+def _test(test: Test, found: list[Thresholded], camera: Camera) -> dict[str, Any]:
+    statistic = test.statistic
+    return {
+        "test": test,
+        "statistic": statistic_name(test),
+        "scale": figures.scale_name(test.fit, test.scale),
+        "lowest": np.nanmin(statistic),
+        "highest": np.nanmax(statistic),
+        "figure": figures.statistic_figure(test, camera),
+        "clusterings": (_clustering(each, camera) for each in found),
+    }
+
+
+def _clustering(found: Thresholded, camera: Camera) -> dict[str, Any]:
+    source, fit = found.source, found.test.fit
+    names = {
+        fit.space.location_name: "size",
+        f"mm{fit.domain.dimensions}": "measure",
+        found.test.kind: "statistic",
+    }
+    rows = found.table.head(_MOST_CLUSTERS).rename(columns=names).to_dict("records")
+    axes = "xy" if len(fit.space.shape) == 2 and not found.table["peak_z"].any() else "xyz"
+    for row in rows:
+        row["peak"] = ", ".join(_number(row[f"peak_{axis}"], 4) for axis in axes)
+        row["regions"] = (
+            row["regions"].split("; ") if isinstance(row["regions"], str) and row["regions"] else []
+        )
+    return {
+        "found": found,
+        "corrected": source if isinstance(source, Corrected) else None,
+        "least_p": np.nanmin(source.p),
+        "figure": figures.thresholded_figure(found, camera) if rows else None,
+        "rows": rows,
+    }
+
+
+def _cohort(fit: Fit) -> dict[str, str]:
+    space, unit, facts = fit.space, length_unit(fit.space), {}
+    for key in ("table", "images", "mask", "mesh"):
+        if given := fit.origin.get(key):  # names alone: a report gets passed on, and folders are private
+            paths = given if isinstance(given, list | tuple) else [given]
+            facts[key.capitalize()] = listing((PureWindowsPath(str(path)).name for path in paths), 4)
+    facts["Images used"] = f"{len(fit.subjects):,}, of {counted(len(set(fit.subjects)), 'subjects')}"
+    if isinstance(space, Surface):
+        facts["Surface"] = f"{counted(space.size, 'vertices')}, median edge {fit.domain.unit:.3g} mm"
+    else:
+        shape, edges = (
+            " \N{MULTIPLICATION SIGN} ".join(f"{value:.4g}" for value in values)
+            for values in (space.shape, space.edges)
+        )
+        placed = space.header and not space.header.get("raster") and not space.header.get("sides_unknown")
+        stored = f", stored {''.join(aff2axcodes(space.affine))}" if placed else ""
+        facts["Grid"] = f"{shape} {space.location_name} of {edges} {unit}{stored}"
+    facts["Analysed"] = counted(fit.domain.size, space.location_name)
+    if fit.origin.get("zero_as_missing"):
+        facts["Zeros"] = "taken as missing"
+    if fit.origin.get("mean_threshold") is not None:
+        facts["Mean image"] = f"above {fit.origin['mean_threshold']:g}"
+    return facts | {"Residual smoothness": f"FWHM {fit.smoothness:.3g} {unit}"}
+
+
+def _covariates(fit: Fit) -> Iterator[tuple[str, str]]:
+    for name, column in fit.design.covariates.items():
+        if is_numeric_dtype(column) and column.nunique() > 2:
+            centre = 0 if abs(column.mean()) < 1e-12 * column.std() else column.mean()
+            mean, sd, low, high = map(_number, (centre, column.std(), column.min(), column.max()))
+            yield name, f"mean {mean}, SD {sd}, from {low} to {high}"
+        else:
+            counts = column.value_counts(sort=False).sort_index().items()
+            levels = (
+                f"{f'{level:g}' if isinstance(level, float) else level} (n = {count:,})"
+                for level, count in counts
+            )
+            yield name, listing(levels, 30)
+
+
+def _settings(fit: Fit) -> dict[str, str]:
+    """Those that had a part in this fit, with the defaults filled in."""
+    settings, unit = fit.settings, length_unit(fit.space)
+    shown = {"method": settings.method}
+    if settings.adaptive:
+        shown |= {
+            "steps": str(settings.steps),
+            "growth": f"{settings.growth:g} (last radius {fit.radii[-1]:.3g} {unit})",
+            "kernel": settings.kernel,
+            "c_n": f"{settings.similarity_scale(len(fit.subjects)):.4g}",
+            "stop_rule": "on" if settings.stops else "off",
+        }
+    elif settings.method == "gks":
+        shown["fwhm"] = f"{fit.radii[-1]:.3g} {unit}"
+    else:
+        shown["radius"] = f"{settings.radius:g} ({fit.radii[-1]:.3g} {unit})"
+    chosen = ", by GCV" * (settings.bandwidth is None)
+    return shown | {
+        "bandwidth": f"{fit.bandwidth:g} ({fit.bandwidth * fit.domain.unit:.3g} {unit}){chosen}",
+        "variance_share": f"{settings.variance_share:g} ({counted(fit.components, 'components')})",
+        "robust": "yes" if settings.robust else "no",
+        "groups": settings.groups or "none",
+    }
+
+
+def _number(value: float, digits: int = 3) -> str:
+    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value + 0:.{digits}g}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _p_value(p: float) -> str:
+    return "< 1e\N{MINUS SIGN}300" if p < 1e-300 else _number(p)
+
+
+def _embedded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=DPI, facecolor="white", metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -1,0 +1,191 @@
+"""A methods section written from what was really done, with the works that it cites."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_svcm import __version__
+from napari_svcm.model.result import Fit
+from napari_svcm.model.space import Surface
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+from napari_svcm.model.wording import counted
+from napari_svcm.report.views import length_unit
+
+_WORKS = {
+    "Bell and McCaffrey 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28:169-181.",
+    "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
+    "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B "
+    "57:289-300.",
+    "Bullmore et al. 1999": "Bullmore ET, Suckling J, Overmeyer S, Rabe-Hesketh S, Taylor E, Brammer MJ "
+    "(1999). Global, voxel, and cluster tests, by theory and permutation, for a difference between two "
+    "groups of structural MR images of the brain. IEEE Transactions on Medical Imaging 18:32-42.",
+    "Freedman and Lane 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
+    "significance levels. Journal of Business & Economic Statistics 1:292-298.",
+    "MacKinnon and White 1985": "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance "
+    "matrix estimators with improved finite sample properties. Journal of Econometrics 29:305-325.",
+    "Pustejovsky and Tipton 2018": "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust "
+    "variance estimation and hypothesis testing in fixed effects models. Journal of Business & Economic "
+    "Statistics 36:672-683.",
+    "Smith and Nichols 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
+    "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83-98.",
+    "Winkler et al. 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation "
+    "inference for the general linear model. NeuroImage 92:381-397.",
+    "Zhu, Fan and Kong 2014": "Zhu H, Fan J, Kong L (2014). Spatially varying coefficient model for "
+    "neuroimaging data with jump discontinuities. Journal of the American Statistical Association 109:1084.",
+}
+
+
+@dataclass(frozen=True)
+class Methods:
+    paragraphs: tuple[str, ...]
+    references: tuple[str, ...]
+
+
+def methods_of(fit: Fit, findings: Sequence[tuple[Test, Sequence[Thresholded]]]) -> Methods:
+    paragraphs = [" ".join([*_stage_one(fit), *_stage_two(fit), *_variance(fit)])]
+    paragraphs += [" ".join([_test(test), *map(_threshold, found)]) for test, found in findings]
+    if any(found for _, found in findings):
+        joined = "an edge of the mesh" if isinstance(fit.space, Surface) else "a side"
+        joined = "a face" if fit.space.location_name == "voxels" else joined
+        paragraphs[-1] += f" Clusters joined {fit.space.location_name} of the same sign that shared {joined}."
+    text = " ".join(paragraphs)
+    return Methods(tuple(paragraphs), tuple(work for key, work in _WORKS.items() if key in text))
+
+
+def statistic_name(test: Test) -> str:
+    rows, df = test.df
+    return f"t({round(df, 1):g})" if test.kind == "t" else f"F({rows}, {round(df, 1):g})"
+
+
+def _length(fit: Fit, value: float) -> str:
+    return f"{value:.3g} {length_unit(fit.space)}"
+
+
+def _stage_one(fit: Fit) -> Iterator[str]:
+    people, images = len(set(fit.subjects)), len(fit.subjects)
+    size = counted(fit.domain.size, fit.space.location_name)
+    yield (
+        f"We analysed {images:,} images{f' of {people:,} subjects' * (people < images)} at {size} with "
+        f"napari-svcm {__version__}, which implements the spatially varying coefficient model (Zhu, Fan and "
+        "Kong 2014)."
+    )
+    if fit.dropped:
+        yield f"We left out another {len(fit.dropped):,}."
+    yield (
+        f"The model \u201c{fit.design.formula}\u201d, with {counted(len(fit.terms), 'coefficients')}, was "
+        "fitted by least squares at each location."
+    )
+    chosen = ", chosen by generalised cross-validation" * (fit.settings.bandwidth is None)
+    width, count = (
+        _length(fit, fit.bandwidth * fit.domain.unit),
+        counted(fit.components, "principal components"),
+    )
+    yield (
+        f"The residuals were split into a smooth field and noise by local linear regression (bandwidth "
+        f"{width}{chosen}); {count} "
+        f"held at least {100 * fit.settings.variance_share:g}% of the fields' variance."
+    )
+    if isinstance(fit.space, Surface):
+        yield "Distances were measured along the surface."
+
+
+def _stage_two(fit: Fit) -> Iterator[str]:
+    settings, last = fit.settings, _length(fit, fit.radii[-1])
+    if settings.method == "gks":
+        yield (
+            "In place of adaptive smoothing, each image was smoothed within the mask by a Gaussian kernel "
+            f"of {last} FWHM, and least squares was fitted to the smoothed images."
+        )
+    elif settings.method == "lce":
+        yield (
+            "In place of adaptive smoothing, each coefficient map was averaged with a fixed Epanechnikov "
+            f"kernel of radius {last}, and its variance found from the smooth fields and the noise."
+        )
+    elif settings.steps == 0:
+        yield "The coefficient maps were not smoothed."
+    else:
+        kernel = (
+            "exp(\N{MINUS SIGN}u)" if settings.kernel == "exponential" else "min(1, 2(1 \N{MINUS SIGN} u))+"
+        )
+        yield (
+            f"Each coefficient map was then smoothed adaptively in {counted(settings.steps, 'steps')}, the "
+            f"radius growing by a factor of {settings.growth:g} to {last}, with the similarity kernel "
+            f"{kernel}, C\u2099 = {settings.similarity_scale(len(fit.subjects)):.3g}, and the stop rule "
+            f"{'on' if settings.stops else 'off'}."
+        )
+        yield (
+            "Standard errors included, to first order, the noise in the adaptive weights; this is the "
+            "software's addition to the published method."
+            if settings.method == "calibrated"
+            else "Standard errors took the adaptive weights as fixed, as published, which makes them and the "
+            "uncorrected p-values too small."
+        )
+
+
+def _variance(fit: Fit) -> Iterator[str]:
+    df = "Satterthwaite's degrees of freedom (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018)"
+    if fit.design.groups is not None:
+        count = len(np.unique(fit.design.groups))
+        yield (
+            f"Images with the same \u201c{fit.settings.groups}\u201d ({count:,} groups) "
+            f"were allowed to be correlated, through the CR2 sandwich estimator with {df}."
+        )
+    elif fit.settings.robust:
+        yield (
+            "Images were allowed unequal variances, through the HC2 sandwich estimator (MacKinnon and White "
+            f"1985) with {df}."
+        )
+
+
+def _test(test: Test) -> str:
+    fit = test.fit
+    side = {"two-sided": "two-sided", "greater": "one-sided (greater)", "less": "one-sided (less)"}
+    kind = f"{side[test.alternative]} " * (test.kind == "t")
+    if test.scale == 0:
+        maps = "the unsmoothed estimates"
+    else:
+        maps = f"the estimates of step {test.scale}" if fit.settings.adaptive else "the smoothed estimates"
+    return (
+        f"We tested \u201c{test.hypothesis.text}\u201d by a {kind}Wald test of {maps}, referred to "
+        f"{statistic_name(test)}."
+    )
+
+
+def _threshold(found: Thresholded) -> str:
+    source, name = found.source, found.test.fit.space.location_name
+    rule = f"p \N{LESS-THAN OR EQUAL TO} {found.alpha:g}"
+    rule += f", in clusters of at least {found.min_size} {name}" * (found.min_size > 1)
+    atlas = f" Regions were named from {found.record.atlas}." * bool(found.record.atlas)
+    if not isinstance(source, Corrected):
+        return f"Results called uncorrected are at {rule}, with no control of multiple comparisons.{atlas}"
+    return f"{_correction(source)} The threshold was a corrected {rule}.{atlas}"
+
+
+def _correction(corrected: Corrected) -> str:
+    record, test = corrected.record, corrected.test
+    if corrected.method == "bonferroni":
+        return "The family-wise error rate was controlled by Bonferroni's bound."
+    if corrected.method == "fdr":
+        return "The false discovery rate was controlled (Benjamini and Hochberg 1995)."
+    total = record.permutations or 1
+    draws = f"all {total:,}" if record.exhaustive else f"{total - 1:,} random"
+    draws += f" {record.scheme}" + f" (seed {record.seed})" * (not record.exhaustive)
+    if corrected.approximate:
+        return (
+            f"The family-wise error rate was controlled approximately, by {draws} of the subjects' "
+            "influences on the estimates, without repeating the smoothing."
+        )
+    statistic = "statistic"
+    if corrected.method == "cluster-mass":
+        statistic = f"cluster mass (Bullmore et al. 1999), with clusters formed at p < {record.cluster_p:g}"
+    elif corrected.method == "tfce":
+        extent = 0.5 if test.fit.domain.dimensions == 3 else 1
+        statistic = f"threshold-free cluster enhancement score (E = {extent}, H = 2; Smith and Nichols 2009)"
+    again = "repeating the smoothing each time and " * (test.scale > 0)
+    return (
+        f"The family-wise error rate was controlled by {draws} of the reduced model's residuals (Freedman "
+        f"and Lane 1983; Winkler et al. 2014), {again}taking "
+        f"the largest {statistic}."
+    )

@@ -1,0 +1,207 @@
+"""One case of the study: draw data sets, estimate the group effect in every way, and add up the errors."""
+
+import os
+import time
+import zipfile
+import zlib
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import subspace_angles
+from scipy.special import stdtrit
+
+from napari_svcm import __version__
+from napari_svcm.core.domain import adjacency
+from napari_svcm.core.job import Job
+from napari_svcm.errors import InputError
+from napari_svcm.model.fitting import fit
+from napari_svcm.model.result import Fit
+from napari_svcm.model.settings import METHODS, Settings
+from napari_svcm.study import phantom
+from napari_svcm.study.refit import in_order, smooth_term
+from napari_svcm.study.scenarios import LEVELS, TERM, Phantom, Scenario
+
+LEAST_SQUARES = "least-squares"
+# The paper's scales and bandwidths, in voxels. A FWHM of 3 is this package's default.
+WIDTHS = {"calibrated": (5, 10), "paper": (5, 10), "lce": (1.1, 2, 4), "gks": (1.1, 2, 3, 4)}
+SUMS = ("error", "squared_error", "sd", "rejected", "covered")
+MEANS = ("rms", "rms_in_effect", "mean_sd", "coverage", "false_positives", "at_edge", "power_at_0.2", "power")
+RECOVERY = ("eigenvalue", "correlation", "canonical_correlation")
+_SAVE_SECONDS = 10
+
+
+class Estimator(NamedTuple):
+    method: str
+    width: float  # the scale of an adaptive method, the radius of lce, the FWHM of gks
+
+    def __str__(self) -> str:
+        return self.method if self.method == LEAST_SQUARES else f"{self.method}-{self.width:g}"
+
+
+def estimators_of(methods: Iterable[str]) -> tuple[Estimator, ...]:
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    for method in methods:
+        Settings(method=method)
+    chosen = (Estimator(method, width) for method in METHODS if method in methods for width in WIDTHS[method])
+    return Estimator(LEAST_SQUARES, 0), *chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    scenario: Scenario
+    estimators: tuple[Estimator, ...]
+    seed: int
+    truth: np.ndarray  # (N,)
+    edge: np.ndarray  # (N,) null locations that touch an effect
+
+    @classmethod
+    def of(cls, scenario: Scenario, estimators: tuple[Estimator, ...], seed: int) -> Self:
+        mask = np.isfinite(scenario.truth)
+        truth = scenario.truth[mask]
+        edge = (adjacency(scenario.space.domain(mask)) @ (truth != 0)) & (truth == 0)
+        return cls(scenario, estimators, int(seed), truth, edge)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """(N,) 0 where there is no effect, and elsewhere the nearest of the paper's four levels."""
+        nearest = np.array(LEVELS)[np.abs(self.truth[:, None] - LEVELS).argmin(axis=1)]
+        return np.where(self.truth == 0, 0, nearest)
+
+    @property
+    def identity(self) -> str:
+        estimators = " ".join(map(str, self.estimators))
+        return f"{__version__}; {self.scenario.identity}; {estimators}; seed {self.seed}"
+
+    def random(self, dataset: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, zlib.crc32(self.scenario.name.encode()), dataset])
+
+
+class Totals(NamedTuple):
+    sums: np.ndarray  # (SUMS, estimators, N)
+    means: np.ndarray  # (data sets, estimators, MEANS)
+    recovery: np.ndarray  # (data sets, 3, RECOVERY), NaN where the true components are unknown
+
+    @property
+    def datasets(self) -> int:
+        return len(self.means)
+
+
+def run_case(case: Case, datasets: int, job: Job, client: Any = None, state: Path | None = None) -> Totals:
+    """Goes on from what the file `state` holds, and keeps it up to date."""
+    totals, saved_at = load_totals(case, datasets, state), time.monotonic()
+    saved, wanted = totals.datasets, range(totals.datasets, datasets)
+    if not wanted:
+        return totals
+    regions = _Regions(case.truth != 0, case.edge, case.levels == LEVELS[0])
+    try:
+        with (
+            job.part(saved, datasets, width=len(wanted)),
+            closing(in_order(_estimate, case, wanted, job, client)) as outputs,
+        ):
+            for output in outputs:
+                totals = _added(totals, case.truth, regions, *output)  # in one step, whenever Ctrl-C comes
+                if state and time.monotonic() - saved_at > _SAVE_SECONDS:
+                    _save_totals(totals, case, state)
+                    saved, saved_at = totals.datasets, time.monotonic()
+    finally:
+        if state and totals.datasets > saved:
+            _save_totals(totals, case, state)
+    return totals
+
+
+def load_totals(case: Case, datasets: int, state: Path | None) -> Totals:
+    if state is None or not state.exists():
+        count = len(case.estimators)
+        sums = np.zeros((len(SUMS), count, len(case.truth)))
+        return Totals(sums, np.empty((0, count, len(MEANS))), np.empty((0, 3, len(RECOVERY))))
+    try:
+        with state.open("rb") as stream, np.load(stream) as file:
+            identity, totals = str(file["identity"]), Totals(*(file[name] for name in Totals._fields))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{state} is damaged. Delete it, and that case starts again.") from error
+    if identity != case.identity:
+        raise InputError(
+            f"{state} is from a study with another seed, methods, cohort or version. Name a new folder."
+        )
+    if totals.datasets > datasets:
+        raise InputError(f"{state} holds {totals.datasets} data sets. Ask for as many, or name a new folder.")
+    return totals
+
+
+def _save_totals(totals: Totals, case: Case, state: Path) -> None:
+    draft = state.with_suffix(".draft")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, identity=case.identity, **totals._asdict())
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, state)
+    except OSError as error:
+        raise InputError(f"Cannot write {state}: {error.strerror or error}.") from error
+
+
+def _estimate(case: Case, dataset: int, job: Job) -> tuple[np.ndarray, int, np.ndarray]:
+    """(estimators, 2, N) estimates and SDs from one Stage I, their degrees of freedom, and the recovery."""
+    cohort = case.scenario.draw(case.random(dataset))
+    first = fit(cohort, phantom.FORMULA, steps=0, threads=1, progress=lambda *_: job.report(0))
+    if first.domain.size != len(case.truth):
+        raise InputError("Some locations have no noise to test against. Leave them out with a mask.")
+    regression, domain, term = first.needs_residuals("The study"), first.domain, first.term_index(TERM)
+    smoothed: dict[Settings, np.ndarray] = {}
+    maps = [(first.estimates.beta[term, 0], first.estimates.sd[term, 0])]
+    for method, width in case.estimators[1:]:
+        widths: dict[str, Any] = {"lce": {"radius": width}, "gks": {"fwhm": width * domain.unit}}
+        settings = Settings(method=method, **widths.get(method, {}))
+        if settings not in smoothed:
+            smoothed[settings] = smooth_term(regression, domain, settings, first.bandwidth, term, job)
+        maps.append(smoothed[settings][int(width) if settings.adaptive else 1])
+    known = isinstance(case.scenario, Phantom)
+    recovery = _recovery(first) if known else np.full((3, len(RECOVERY)), np.nan)
+    return np.array(maps), regression.model.residual_df, recovery
+
+
+def _recovery(first: Fit) -> np.ndarray:
+    """Eigenvalues are put on the paper's scale, where they are the scores' variances."""
+    true = phantom.eigenfunctions().reshape(3, -1)
+    found = first.stage_one.components.functions[:3].astype(float)
+    lengths = np.linalg.norm(true, axis=1)
+    correlations = np.abs(np.sum(true * found, axis=1)) / lengths / np.linalg.norm(found, axis=1)
+    canonical = np.cos(subspace_angles(true.T, found.T))
+    return np.column_stack([first.eigenvalues[:3] / lengths**2, correlations, np.sort(canonical)[::-1]])
+
+
+class _Regions(NamedTuple):
+    effect: np.ndarray
+    edge: np.ndarray
+    weakest: np.ndarray
+
+
+def _added(
+    totals: Totals, truth: np.ndarray, regions: _Regions, maps: np.ndarray, df: int, recovery: np.ndarray
+) -> Totals:
+    beta, sd = maps[:, 0], maps[:, 1]
+    error, margin = beta - truth, sd * stdtrit(df, 0.975)
+    squares, rejected, covered = error**2, np.abs(beta) > margin, np.abs(error) <= margin
+    means = [
+        squares.mean(axis=1),  # the roots are taken after averaging over data sets
+        _mean_within(squares, regions.effect),
+        sd.mean(axis=1, dtype=float),
+        covered.mean(axis=1),
+        *(
+            _mean_within(rejected, where)
+            for where in (~regions.effect, regions.edge, regions.weakest, regions.effect)
+        ),
+    ]
+    return Totals(
+        totals.sums + np.array([error, squares, sd, rejected, covered]),
+        np.concatenate([totals.means, np.transpose(means)[None]]),
+        np.concatenate([totals.recovery, recovery[None]]),
+    )
+
+
+def _mean_within(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    return values[:, where].mean(axis=1) if where.any() else np.full(len(values), np.nan)

@@ -1,0 +1,112 @@
+"""The Monte Carlo study over several cases, and its folder."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core.compilation import compile_kernels
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.errors import InputError
+from napari_svcm.inference.scheduling import connect
+from napari_svcm.io.exports import write_map, write_mesh
+from napari_svcm.io.files import as_path
+from napari_svcm.io.tables import write_table
+from napari_svcm.model.cohort import Cohort
+from napari_svcm.model.settings import METHODS
+from napari_svcm.model.space import Surface
+from napari_svcm.study import summaries
+from napari_svcm.study.montecarlo import Case, estimators_of, load_totals, run_case
+from napari_svcm.study.phantom import check_seed
+from napari_svcm.study.refit import check_count
+from napari_svcm.study.scenarios import scenarios_of
+
+_STATE = "study-state"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """All figures are for the group coefficient, with tests at 5%."""
+
+    summary: pd.DataFrame  # a row for each case and estimator
+    levels: pd.DataFrame  # the same for each true level, beside the published figures
+    components: pd.DataFrame
+    maps: dict[str, dict[str, np.ndarray]]  # by case, then by a name such as "rms_calibrated-10"
+
+
+def run_study(
+    cases: Iterable[str] = ("paper",),
+    datasets: int = 200,
+    seed: int = 0,
+    *,
+    methods: Iterable[str] = METHODS,
+    cohort: Cohort | None = None,
+    out: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    client: Any = None,
+) -> Study:
+    """Simulate `datasets` cohorts for each case, and measure each method against the truth.
+
+    `cases` are names such as "normal-60", or "paper" and "beyond" for several. With a `cohort`, sharp
+    effects are also planted in its images. `out` is a folder for the tables and maps; a run that was
+    interrupted goes on from what is there. `client` is a dask client or scheduler address.
+    """
+    check_count(datasets, "datasets")
+    check_seed(seed)
+    estimators = estimators_of(methods)
+    planned = {each.name: Case.of(each, estimators, seed) for each in scenarios_of(cases, cohort)}
+    folder = None if out is None else as_path(out, "The output folder")
+    states = {name: folder and folder / _STATE / f"{name}.npz" for name in planned}
+    with ExitStack() as stack:
+        job = stack.enter_context(Job(threads, progress))
+        for name, case in planned.items():
+            load_totals(case, datasets, states[name])  # a clash is refused before any work
+        client = None if client is None else connect(client, stack)
+        if folder:
+            _claim(folder)
+        done = []
+        for name, case in planned.items():
+            if client is None:
+                compile_kernels(job, mesh=isinstance(case.scenario.space, Surface))
+            with job.stage(f"Case {name}"):
+                done.append((case, run_case(case, datasets, job, client, states[name])))
+    summary, levels, components = (
+        pd.concat([table(*each) for each in done], ignore_index=True)
+        for table in (summaries.summary_table, summaries.level_table, summaries.component_table)
+    )
+    maps = {case.scenario.name: summaries.maps_of(case, totals) for case, totals in done}
+    study = Study(summary, levels, components, maps)
+    if folder:
+        _write(study, planned, folder)
+    return study
+
+
+def _claim(folder: Path) -> None:
+    try:
+        if folder.exists() and not (folder / _STATE).is_dir() and any(folder.iterdir()):
+            raise InputError(f"{folder} is not empty, and holds no study to go on with. Name a new folder.")
+        (folder / _STATE).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {folder}: {error.strerror or error}.") from error
+
+
+def _write(study: Study, cases: dict[str, Case], folder: Path) -> None:
+    """Running the study again remakes all of this from the state, at once."""
+    try:
+        for name in ("summary", "levels", "components"):
+            write_table(getattr(study, name).round(5), folder / f"{name}.tsv")
+        for name, maps in study.maps.items():
+            place, space = folder / "maps" / name, cases[name].scenario.space
+            place.mkdir(parents=True, exist_ok=True)
+            for stem, values in maps.items():
+                write_map(place, stem, values, space)
+            if isinstance(space, Surface):
+                write_mesh(place, space)
+    except OSError as error:
+        raise InputError(f"Cannot write {folder}: {error.strerror or error}.") from error
