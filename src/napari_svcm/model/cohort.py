@@ -144,6 +144,8 @@ class Cohort:
         *,
         threads: int | None = None,
         progress: Progress | None = None,
+        memory: float | None = None,
+        scratch: Any = None,
     ) -> Self:
         """The same subjects under another mask, or none. The images are read again if the mask differs."""
         rules: dict[str, Any] = {
@@ -156,9 +158,11 @@ class Cohort:
             return replace(self, origin=origin, **rules)
         if origin:
             origin.update(mask=None, mask_from_array=mask is not None)
-        with Job(threads, progress, self.memory) as job, job.stage(READING):
+        limit = self.memory if memory is None and scratch is None else Memory(memory, scratch)
+        with Job(threads, progress, limit) as job, job.stage(READING):
             values, locations = gather(self.source, mask, job)
-        return replace(self, values=values, locations=locations, given_mask=mask, origin=origin, **rules)
+        gathered: dict[str, Any] = {"values": values, "locations": locations, "memory": job.memory}
+        return replace(self, given_mask=mask, origin=origin, **gathered, **rules)
 
     @cached_property
     def _summaries(self) -> np.ndarray:
