@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -262,3 +263,19 @@ def test_opening_evaluates_no_formula(tmp_path, fit, monkeypatch):
     folder = svcm.save(fit, tmp_path / "result")
     monkeypatch.setattr("napari_svcm.model.formula.ParsedFormula.__init__", lambda *_: pytest.fail("parsed"))
     assert svcm.load(folder).design.formula == "center(age) + sex"
+
+
+def test_a_result_of_format_1_still_opens():
+    """Never write this folder again: it stands for the results that people have saved."""
+    folder = Path(__file__).with_name("result_v1")
+    fit = svcm.load(folder)
+    assert (fit.terms, fit.settings.steps) == (("Intercept", "age", "sex[T.M]"), 2)
+    np.testing.assert_array_equal(fit.beta("age"), nib.load(folder / "beta_age.nii.gz").dataobj)
+    observed = np.stack([fit.observed(row) for row in range(10)]).reshape(10, -1)
+    expected = np.linalg.lstsq(fit.design.rows_for(fit.design.covariates), observed)[0]
+    np.testing.assert_allclose(fit.beta("sex[T.M]", 0).ravel(), expected[2], atol=1e-4)
+    sex, both = fit.tests
+    np.testing.assert_array_equal(both.statistic, nib.load(folder / "F_age-sex.nii.gz").dataobj)
+    clusters = sex.corrections["fwe"].clustering
+    assert clusters.table["regions"][0] == f"everywhere ({np.sum(clusters.labels == 1)})"
+    np.testing.assert_allclose(fit.resmooth().beta("age"), fit.beta("age"), atol=1e-5)

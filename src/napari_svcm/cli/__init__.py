@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from napari_svcm import __version__
-from napari_svcm.cli import checking, fitting, viewing
+from napari_svcm.cli import checking, fitting, study, viewing
 from napari_svcm.cli.console import say
 from napari_svcm.errors import InputError
 
@@ -40,6 +40,7 @@ for _name, _command in (("fit", fitting.fit), ("check", checking.check), ("test"
     app.command(_name, context_settings={"allow_extra_args": True})(_command)
 for _command in (viewing.view, viewing.demo, viewing.simulate):
     app.command()(_command)
+study.register(app)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
