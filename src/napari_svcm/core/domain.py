@@ -55,7 +55,10 @@ class Domain(Protocol):
     unit: float
     dimensions: int
     measure: np.ndarray  # (N,) each location's volume or area, in mm
-    visit: np.ndarray  # (N,) an order that keeps neighbours close in time, for the cache
+
+    @property
+    def visit(self) -> np.ndarray:
+        """(N,) an order that keeps neighbours close in time, for the cache."""
 
     def neighbourhood(self, radius: float, job: Job) -> Neighbourhood: ...
 

@@ -12,7 +12,7 @@ from napari_svcm.core.grid_kernels import BLOCK, GROUP
 from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.panels import Panels
 
-_SLAB = 12  # planes swept together, so that a row is still in the cache when its neighbours need it
+_SLAB = 12  # lines swept together, so that a row is still in the cache when its neighbours need it
 _LINES = 80  # the same for the length of a line
 _NO_OUTPUT = np.empty((0, 0), np.float32)
 _Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -40,7 +40,7 @@ class GridDomain:
     def visit(self) -> np.ndarray:
         x, y, z = np.nonzero(self._mask)
         pieces = round(self._mask.shape[2] / _LINES) or 1
-        return np.lexsort((z, x, y, z * pieces // self._mask.shape[2], x // _SLAB))
+        return np.lexsort((z, y, x, z * pieces // self._mask.shape[2], y // _SLAB))
 
     def neighbourhood(self, radius: float, job: Job) -> Neighbourhood:
         if radius not in self._neighbourhoods:
@@ -127,7 +127,7 @@ class GridDomain:
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
         """Where the mask begins and ends along x for each (y, group of z), and along z for each (x, y)."""
         padded = np.pad(self._mask, [(0, 0), (0, 0), (0, -self._mask.shape[2] % GROUP)])
-        grouped = padded.reshape(*padded.shape[:2], -1, GROUP).any(axis=3)
+        grouped = padded.reshape(*padded.shape[:2], -1, GROUP).max(axis=3)
 
         def extent(mask: np.ndarray, axis: int) -> np.ndarray:
             stop = (mask.shape[axis] - np.flip(mask, axis).argmax(axis)) * mask.any(axis)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_svcm.core.lanes import fma, inlined, kernel, load, store, total, zeros
+from napari_svcm.core.lanes import allocating_kernel, fma, inlined, kernel, load, store, total, zeros
 from napari_svcm.core.local_plane import solve_plane
 
 BLOCK = 8  # images filtered together
@@ -28,7 +28,7 @@ def _add_moments(
         weight *= offset
 
 
-@kernel
+@allocating_kernel
 def equivalent_kernel(
     index: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, along_z: np.ndarray, out: np.ndarray
 ) -> None:
@@ -105,7 +105,7 @@ def _even_of_two(source: np.ndarray, at: int, gap: int, stride: int, taps: Any, 
     return first, second
 
 
-@kernel
+@allocating_kernel
 def separable_fit(
     box: np.ndarray,
     index: np.ndarray,

@@ -12,25 +12,31 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
 
-def kernel(function: Callable[..., Any], fastmath: Any = False) -> Any:
+def allocating_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the GIL, cached on disk where some cache folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": fastmath}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
 
 
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """A kernel that makes no arrays, and so counts no references: threads would fight over the counts."""
+    return allocating_kernel(function, _nrt=False, **options)
+
+
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose sums may be reordered, so that they vectorise."""
-    return kernel(function, {"reassoc", "contract"})
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 inlined: Any = njit(inline="always", error_model="numpy")
@@ -123,6 +129,25 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def stream(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Store a whole, aligned cache line past the cache. Call `fence` before another thread reads it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def fence(_: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.fence("seq_cst")
+
+    return types.void(), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of `array[index]`. An index out of range is harmless."""
 
@@ -205,5 +230,7 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
         return None
 
 
-for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
-    _define_operator(_symbol, _instruction)
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

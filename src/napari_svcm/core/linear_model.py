@@ -81,13 +81,13 @@ class LinearModel:
 
     def whitening(self, rows: np.ndarray) -> np.ndarray:
         """T such that the contrasts `T @ rows` have uncorrelated errors of length 1."""
-        return np.linalg.inv(np.linalg.qr((rows @ self.estimator).T, mode="r").T)
+        return np.linalg.inv(np.linalg.qr((rows @ self.estimator).T).R.T)
 
     def degrees_of_freedom(self, rows: np.ndarray) -> float:
         """Of the Wishart law that stands for the covariance of these contrasts; 0 if it is not estimable.
 
         For a sandwich this matches the first two moments under independent, equal errors: Satterthwaite's
-        value for one row (Bell and McCaffrey 2002), and the HTZ test's for more (Pustejovsky and Tipton 2018).
+        value for one row (Bell and McCaffrey 2002), and HTZ's for more (Pustejovsky and Tipton 2018).
         """
         if self.loadings is None:
             return float(self.residual_df)

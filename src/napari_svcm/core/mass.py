@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from napari_svcm.core import mass_kernels
 from napari_svcm.core.domain import Domain, Neighbourhood
 from napari_svcm.core.job import Job, chunks
-from napari_svcm.core.mass_kernels import Maps, Step
+from napari_svcm.core.mass_kernels import Maps, Room, Step
 from napari_svcm.core.panels import PanelPool, Panels
 from napari_svcm.core.rows import weighted_products
 
@@ -82,16 +82,25 @@ class Mass:
             self.weights[:, 0], self.members[:, 0] = 1, np.arange(domain.size)
 
     def advance(self, step: Step) -> None:
-        start, now = self._start, self.estimate
-        beta, variance = np.empty_like(now.beta), np.empty_like(now.variance)
-        maps = Maps(
-            start.beta, start.variance, self._noise, now.beta, now.variance, beta, variance, now.last_step
-        )
+        now = self.estimate
+        maps = self._maps(now.last_step)
         parts = []
         for panel in range(len(now.influence.parts)):
             with self._job.part(panel, len(now.influence.parts)):
                 parts.append(self._advance_panel(panel, step, maps))
-        self.estimate = Estimate(beta, variance, Panels(parts, now.influence.columns), now.last_step)
+        self.estimate = Estimate(
+            maps.next_beta, maps.next_variance, Panels(parts, now.influence.columns), now.last_step
+        )
+
+    def probe(self, step: Step, locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and variances that `step` would give at a few locations, without taking it."""
+        now = self.estimate
+        maps = self._maps(now.last_step.copy())
+        for panel, source in enumerate(self._start.influence.parts):
+            spare = self._pool.take(source)
+            self._run(locations, panel, step, maps, spare)
+            self._pool.give(spare)
+        return maps.next_beta[locations], maps.next_variance[locations]
 
     def release(self) -> None:
         """Hand the influence panels back for the next term."""
@@ -99,17 +108,27 @@ class Mass:
             self._pool.give(*self.estimate.influence.parts)
             self.estimate = self._start
 
+    def _maps(self, last_step: np.ndarray) -> Maps:
+        start, now = self._start, self.estimate
+        written = np.empty_like(now.beta), np.empty_like(now.variance), last_step
+        return Maps(start.beta, start.variance, self._noise, now.beta, now.variance, *written)
+
+    def _run(self, locations: np.ndarray, panel: int, step: Step, maps: Maps, out: np.ndarray) -> None:
+        panels = self._start.influence.parts[panel], self.estimate.influence.parts[panel], out
+        room, weights = Room.sized(self._longest, out.shape[1]), self._subject_weights[panel]
+        mass_kernels.advance(locations, self._near, step, maps, *panels, weights, panel == 0, room)
+
     def _advance_panel(self, panel: int, step: Step, maps: Maps) -> np.ndarray:
         source, influence = self._start.influence.parts[panel], self.estimate.influence.parts[panel]
         advanced = self._pool.take(source)
-        shared = (self._near, self._longest, step, maps)
 
         def work(locations: np.ndarray) -> None:
-            weights = self._subject_weights[panel]
-            mass_kernels.advance(locations, *shared, source, influence, advanced, weights, panel == 0)
+            self._run(locations, panel, step, maps, advanced)
             if self._keep_weights and panel == 0:
                 moved = locations[maps.last_step[locations] == step.number]
-                self.weights[moved], self.members[moved] = mass_kernels.weight_table(moved, *shared)
+                self.weights[moved], self.members[moved] = _weight_table(
+                    moved, self._near, self._longest, step, maps
+                )
 
         self._job.map(work, self._chunks)
         if influence is not source:
@@ -122,7 +141,14 @@ def weights_at(
 ) -> np.ndarray:
     """(N,) the weights that `step` gives at one location, from the estimate and variance before it."""
     maps = Maps(beta, variance, NO_NOISE, beta, variance, beta, variance, np.empty(0, np.int8))
-    weights, members = mass_kernels.weight_table(
-        np.array([location], np.int64), near, near.longest, step, maps
-    )
+    weights, members = _weight_table(np.array([location], np.int64), near, near.longest, step, maps)
     return np.bincount(members[0], weights[0], len(beta))
+
+
+def _weight_table(
+    locations: np.ndarray, near: Neighbourhood, longest: int, step: Step, maps: Maps
+) -> tuple[np.ndarray, np.ndarray]:
+    weights, members = (np.zeros((len(locations), longest), kind) for kind in (np.float32, np.int32))
+    step = step._replace(carry=False)
+    mass_kernels.tabulate_weights(locations, near, step, maps, Room.sized(longest), weights, members)
+    return weights, members

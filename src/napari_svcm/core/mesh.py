@@ -109,10 +109,10 @@ class MeshDomain:
 
     def kernel_weights(self, location: int, kernel: FixedKernel) -> np.ndarray:
         disc = Disc.sized(len(self._edges.locations))
-        weights = np.empty((1, len(disc.members)), np.float32)
+        weights = np.empty(len(disc.members), np.float32)
         kind = _kind(kernel, linear=False)
         count = mesh_kernels.fixed_weights(self._vertices[location], *kind, self._edges, disc, weights)
-        return np.bincount(disc.members[:count], weights[0, :count], self.size)
+        return np.bincount(disc.members[:count], weights[:count], self.size)
 
     def _smooth(
         self,

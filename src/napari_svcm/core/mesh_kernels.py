@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_svcm.core.lanes import inlined, kernel, load, store, total
+from napari_svcm.core.lanes import allocating_kernel, inlined, kernel, load, store, total
 from napari_svcm.core.local_plane import solve_plane
 from napari_svcm.core.rows import combine
 
@@ -37,7 +37,7 @@ def _edge(starts: np.ndarray, ends: np.ndarray, vertex: int, other: int) -> int:
     return edge  # type: ignore[return-value]
 
 
-@kernel
+@allocating_kernel
 def lay_out_edges(faces: np.ndarray, edges: Edges) -> None:
     """Fill `steps` and `turns`, by walking round each vertex's fan of consistently wound faces."""
     starts, ends, lengths = edges.starts, edges.ends, edges.lengths
@@ -134,7 +134,7 @@ def unroll(centre: int, radius: float, slack: float, edges: Edges, disc: Disc) -
     return count
 
 
-@kernel
+@allocating_kernel
 def list_neighbours(
     centres: np.ndarray, radius: float, edges: Edges, disc: Disc, members: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:
@@ -164,30 +164,30 @@ def fixed_weights(
         scaled = disc.distances[k] / width
         weight = 1 - scaled if shape == 0 else 1 - scaled**2 if shape == 1 else np.exp(-0.5 * scaled**2)
         u, v = np.float64(disc.points[k].real), np.float64(disc.points[k].imag)
-        weights[0, k] = weight
+        weights[k] = weight
         s, x, y = s + weight, x + weight * u, y + weight * v
         xx, xy, yy = xx + weight * u * u, xy + weight * u * v, yy + weight * v * v
     level, along_x, along_y, _ = solve_plane(s, x, y, 0.0, xx, xy, 0.0, yy, 0.0, 0.0)
     if not linear:
         level, along_x, along_y = 1 / s, 0.0, 0.0
     for k in range(count):
-        weights[0, k] *= level + along_x * disc.points[k].real + along_y * disc.points[k].imag
+        weights[k] *= level + along_x * disc.points[k].real + along_y * disc.points[k].imag
     return count  # type: ignore[no-any-return, unused-ignore]
 
 
-@kernel
+@allocating_kernel
 def smooth_panel(
     centres: np.ndarray, kind: Any, edges: Edges, disc: Disc, panel: np.ndarray, out: np.ndarray
 ) -> tuple[float, float]:
-    """Smooth into `out` unless it is empty. Returns sum (r - fit)^2 and the sum of the centres' own weights."""
+    """Smooth into `out` unless it is empty. Returns sum (r - fit)^2 and trace(S), over the centres."""
     shape, width, reach, linear = kind
-    weights = np.empty((1, len(disc.members)), np.float32)
+    weights = np.empty(len(disc.members), np.float32)
     row = np.empty(panel.shape[1], np.float32)
     error = leverage = 0.0
     for centre in centres:
         count = fixed_weights(centre, shape, width, reach, linear, edges, disc, weights)
-        combine(disc.members, weights, count, count < 0, panel, panel, row)
-        leverage += weights[0, 0]
+        combine((disc.members, weights, weights, count < 0, panel, panel), (0, count, 1), row, len(row))
+        leverage += weights[0]
         at = disc.members[0] * len(row)
         for column in range(0, len(row), 16):
             left = load(panel, at + column, 16) - load(row, column, 16)
@@ -197,16 +197,16 @@ def smooth_panel(
     return error, leverage
 
 
-@kernel
+@allocating_kernel
 def smooth_map(
     centres: np.ndarray, kind: Any, edges: Edges, disc: Disc, values: np.ndarray, power: int, out: np.ndarray
 ) -> None:
     shape, width, reach, linear = kind
-    weights = np.empty((1, len(disc.members)), np.float32)
+    weights = np.empty(len(disc.members), np.float32)
     for centre in centres:
         count = fixed_weights(centre, shape, width, reach, linear, edges, disc, weights)
         weighted = weight_sum = 0.0
         for k in range(count):
-            weighted += np.float64(weights[0, k]) ** power * values[disc.members[k]]
-            weight_sum += weights[0, k]
+            weighted += np.float64(weights[k]) ** power * values[disc.members[k]]
+            weight_sum += weights[k]
         out[disc.members[0]] = weighted / weight_sum**power

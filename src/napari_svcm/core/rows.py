@@ -12,17 +12,18 @@ def _columns(left: int, right: int) -> Any:
     """Code for `left + right` adjacent columns, which stay in registers over the neighbours."""
 
     @inlined
-    def accumulate(
-        members: Any, weights: Any, count: int, both: bool, one: Any, other: Any, column: int, row: Any
-    ) -> None:
+    def accumulate(sums: Any, slots: Any, row: np.ndarray, column: int) -> None:
+        members, weights, other_weights, both, one, other = sums
         first, second = zeros(left), zeros(right)
-        for k in range(np.uint64(count)):
-            at = members[k] * len(row) + column
-            first = fma(weights[0, k], load(one, at, left), first)
-            second = fma(weights[0, k], load(one, at + left, right), second)
+        slot = np.uint64(slots[0])
+        while slot < np.uint64(slots[1]):
+            at = members[slot] * one.shape[1] + column
+            first = fma(weights[slot], load(one, at, left), first)
+            second = fma(weights[slot], load(one, at + left, right), second)
             if both:
-                first = fma(weights[1, k], load(other, at, left), first)
-                second = fma(weights[1, k], load(other, at + left, right), second)
+                first = fma(other_weights[slot], load(other, at, left), first)
+                second = fma(other_weights[slot], load(other, at + left, right), second)
+            slot += np.uint64(slots[2])
         store(row, column, first)
         store(row, column + left, second)
 
@@ -35,22 +36,26 @@ _48, _32, _16 = _columns(32, 16), _columns(16, 16), _columns(8, 8)
 
 
 @kernel
-def combine(members: Any, weights: Any, count: int, both: bool, one: Any, other: Any, row: Any) -> None:
-    """row = sum_k weights[0, k] one[members[k]], plus with `both` the same of `weights[1]` and `other`."""
-    for column in range(0, len(row), 96):
-        remaining = len(row) - column
+def combine(sums: Any, slots: Any, row: np.ndarray, count: int) -> None:
+    """Fill the first `count` columns of `row` with a weighted sum of a panel's rows, or of two panels'.
+
+    `sums` is (members, weights, other_weights, both, one, other). Over k in `range(*slots)` this adds
+    weights[k] one[members[k]] and, with `both`, other_weights[k] other[members[k]].
+    """
+    for column in range(0, count, 96):
+        remaining = count - column
         if remaining >= 96:
-            _96(members, weights, count, both, one, other, column, row)
+            _96(sums, slots, row, column)
         elif remaining == 80:
-            _80(members, weights, count, both, one, other, column, row)
+            _80(sums, slots, row, column)
         elif remaining == 64:
-            _64(members, weights, count, both, one, other, column, row)
+            _64(sums, slots, row, column)
         elif remaining == 48:
-            _48(members, weights, count, both, one, other, column, row)
+            _48(sums, slots, row, column)
         elif remaining == 32:
-            _32(members, weights, count, both, one, other, column, row)
+            _32(sums, slots, row, column)
         else:
-            _16(members, weights, count, both, one, other, column, row)
+            _16(sums, slots, row, column)
 
 
 @summing_kernel

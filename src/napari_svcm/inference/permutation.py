@@ -9,6 +9,8 @@ import numpy as np
 from napari_svcm.core.domain import Domain
 from napari_svcm.core.job import Job
 from napari_svcm.core.least_squares import Regression
+from napari_svcm.core.mass import Mass
+from napari_svcm.core.mass_kernels import LEAST_VARIANCE, Step
 from napari_svcm.core.panels import PanelPool, Panels
 from napari_svcm.inference.relabelling import Relabellings
 from napari_svcm.inference.spatial import Evidence
@@ -16,6 +18,8 @@ from napari_svcm.model.settings import Settings
 from napari_svcm.model.stage_two import Smoother
 from napari_svcm.model.testing import Test
 from napari_svcm.model.wald import Contrast
+
+_LEADERS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +72,29 @@ class NullProblem:
         return score
 
     def statistic(self, regression: Regression, job: Job, pool: PanelPool) -> np.ndarray:
+        """t or F. It may be 0 in its place at a location that cannot bear on the largest score."""
         smoother = Smoother(regression, self.domain, self.settings, self.bandwidth, job, pool)
-        for scale, estimates in enumerate(smoother.scales(self.contrast.terms, self.scale)):
+        screened = len(self.contrast.terms) == 1 and self.evidence.method != "tfce"
+        scales = smoother.scales(self.contrast.terms, self.scale, self._with_floor if screened else None)
+        for scale, estimates in enumerate(scales):
             if scale == self.scale:
                 with job.part(1, 1, width=0):
                     statistic = self.contrast.evaluate(smoother, estimates, job)[0]
         return statistic
+
+    def _with_floor(self, walk: Mass, step: Step) -> Step:
+        """The costly last step matters only where t may pass the clusters' threshold, or the best so far."""
+        (factor,), floor = self.contrast.rows[0, self.contrast.terms], self.evidence.threshold
+        null = float(self.contrast.rhs[0] / factor)
+
+        def scores(beta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            return self.evidence(np.sign(factor) * (beta - null) / np.sqrt(variance + LEAST_VARIANCE))
+
+        if self.evidence.method == "fwe":
+            before = scores(walk.estimate.beta, walk.estimate.variance)
+            leaders = np.argpartition(-before, min(_LEADERS, len(before) - 1))[:_LEADERS]
+            floor = scores(*walk.probe(step, leaders)).max()
+        return step._replace(floor=max(0.999 * float(floor), 0.0), null=null)
 
     def relabelled(self, order: np.ndarray, signs: np.ndarray, job: Job, pool: PanelPool) -> Regression:
         """The regression of the null data on the relabelled design. Only the tested terms are filled in."""

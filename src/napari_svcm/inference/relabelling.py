@@ -22,7 +22,7 @@ class Relabellings:
 
     @classmethod
     def of(cls, design: np.ndarray, model: LinearModel, contrast: Contrast, wanted: int, seed: int) -> Self:
-        # Shuffling cannot move a mean, and mixes subjects whose variances may differ: there signs are flipped.
+        # Shuffling cannot move a mean, and mixes subjects whose variances may differ: there signs flip.
         tested = contrast.rows @ model.estimator
         flips = model.loadings is not None or bool(
             np.abs(tested.sum(axis=1)).max() > 1e-6 * len(design) ** 0.5

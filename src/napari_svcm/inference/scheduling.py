@@ -84,7 +84,8 @@ def _gather(task: Any, shared: Any, left: dict[int, Any], count: int, job: Job, 
             room = 4 * max(sum(client.nthreads().values()), 1) - len(running)
             for key in (waiting.pop() for _ in range(min(room, len(waiting)))):
                 running[client.submit(_on_worker, task, sent, left[key], pure=False)] = key
-            _patiently(wait, list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+            with client.as_current():
+                _patiently(wait, list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 output = future.result()
                 yield left.pop(running.pop(future)), output

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import tfce
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
@@ -56,6 +55,8 @@ class Evidence:
         if self.alternative != "two-sided":
             height = np.maximum(height, 0)
         if self.method == "tfce":
+            import tfce  # slow to import
+
             return np.abs(tfce.tfce(height, adjacency=self.graph, E=self.extent_power, H=2.0)).astype(float)
         excess = np.maximum(np.abs(height) - self.threshold, 0)
         labels = label_clusters(self.graph, np.sign(height) * (excess > 0))

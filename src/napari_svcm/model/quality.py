@@ -49,11 +49,11 @@ def outliers(labels: Sequence[str], sizes: np.ndarray, scores: np.ndarray) -> di
     """Subjects whose residual, or score on a leading component, is far from the others'."""
     reasons: dict[str, list[str]] = {label: [] for label in labels}
     ratios = sizes / max(float(np.median(sizes)), 1e-12)
-    for row in np.flatnonzero((_robust_z(sizes) > _SIZE_CUT) & (ratios > _SIZE_RATIO)):
+    for row in np.flatnonzero((_robust_z(sizes) > _SIZE_CUT) & (ratios > _SIZE_RATIO)).tolist():
         reasons[labels[row]].append(f"residual {ratios[row]:.1f} times the median size")
     for component, column in enumerate(scores.T[:_SCORES_SEEN], start=1):
         distances = np.abs(_robust_z(column))
-        for row in np.flatnonzero(distances > _SCORE_CUT):
+        for row in np.flatnonzero(distances > _SCORE_CUT).tolist():
             reasons[labels[row]].append(f"{distances[row]:.1f} SDs out on component {component}")
     return {label: "; ".join(found) for label, found in reasons.items() if found}
 

@@ -26,8 +26,8 @@ from napari_svcm.model.wording import listing, suggestion
 
 _FEW_DEGREES = 4
 _PAPER_WARNING = (
-    "The paper method takes its adaptive weights as fixed, so its SDs and uncorrected p-values are too small. "
-    "Use the calibrated method, or the fwe correction, for results that you will report."
+    "The paper method takes its adaptive weights as fixed, so its SDs and uncorrected p-values are too "
+    "small. Use the calibrated method, or the fwe correction, for results that you will report."
 )
 
 
@@ -49,7 +49,7 @@ class Fit:
     resources: dict[str, Any] = field(default_factory=dict)  # threads, memory and scratch, for later work
 
     def __repr__(self) -> str:
-        size = f"{len(self.subjects)} subjects, {self.estimates.beta.shape[2]:,} {self.space.location_name}"
+        size = f"{len(self.subjects)} subjects, {self.mask.sum():,} {self.space.location_name}"
         return f"<SVCM fit of {self.design.formula!r}: {size}, {self.settings.method}>"
 
     @property
@@ -67,8 +67,8 @@ class Fit:
             found.append(_PAPER_WARNING)
         if self._thinly_supported:
             found.append(
-                f"The robust SDs of {listing(self._thinly_supported)} rest on fewer than {_FEW_DEGREES} degrees "
-                "of freedom, and are not dependable."
+                f"The robust SDs of {listing(self._thinly_supported)} rest on fewer than {_FEW_DEGREES} "
+                "degrees of freedom, and are not dependable."
             )
         if self.already_smooth:
             found.append(
@@ -153,7 +153,7 @@ class Fit:
         return inspection.profile(self, self.term_index(term), self._place(location))
 
     def adjusted(self, term: str, location: int) -> tuple[np.ndarray, np.ndarray]:
-        """The term's column of the design, and the subjects' values with the other terms held at their means."""
+        """The term's column of the design, and the subjects' values with the other terms at their means."""
         return inspection.adjusted(self, self.term_index(term), self._place(location))
 
     def weights(self, term: str, location: int, scale: int = -1) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Stage II for every method: the estimates of some terms at each scale, and their covariance."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -83,8 +83,13 @@ class Smoother:
         self._present_noise = self._noise
         self._walks: list[Mass] = []
 
-    def scales(self, terms: Sequence[int], last: int) -> Generator[list[Estimate], None, None]:
-        """The terms' estimates at scales 0 to `last`. Each list is valid until the next is asked for."""
+    def scales(
+        self, terms: Sequence[int], last: int, finish: Callable[[Mass, Step], Step] | None = None
+    ) -> Generator[list[Estimate], None, None]:
+        """The terms' estimates at scales 0 to `last`. Each list is valid until the next is asked for.
+
+        `finish` may give the last adaptive step a floor, below which variances are not worked out.
+        """
         model, job = self.regression.model, self._job
         self._walks, self._present_noise = [], self._noise
         starts = [
@@ -99,7 +104,7 @@ class Smoother:
         ]
         yield starts
         if last and self._settings.adaptive:
-            yield from self._adapt(terms, starts, last)
+            yield from self._adapt(terms, starts, last, finish)
         elif last:
             yield self._average(terms, starts)
 
@@ -126,7 +131,13 @@ class Smoother:
             "dm,dm,dm->d", one.weights[chunk], other.weights[chunk], self._noise[one.members[chunk]]
         )
 
-    def _adapt(self, terms: Sequence[int], starts: list[Estimate], last: int) -> Iterator[list[Estimate]]:
+    def _adapt(
+        self,
+        terms: Sequence[int],
+        starts: list[Estimate],
+        last: int,
+        finish: Callable[[Mass, Step], Step] | None,
+    ) -> Iterator[list[Estimate]]:
         model, job = self.regression.model, self._job
         steps = steps_of(self._settings, model.subjects)
         with job.part(0, 1, width=0):
@@ -149,7 +160,7 @@ class Smoother:
         for step, cost, before in zip(steps[:last], costs, np.cumsum(costs) - costs, strict=True):
             for index, walk in enumerate(walks):
                 with job.part(before, costs.sum(), width=cost), job.part(index, len(walks)):
-                    walk.advance(step)
+                    walk.advance(finish(walk, step) if finish and step.number == last else step)
             with job.part(before + cost, costs.sum(), width=0):
                 yield [walk.estimate for walk in walks]
         for walk in walks:

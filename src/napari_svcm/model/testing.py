@@ -134,7 +134,7 @@ class Test:
     @property
     def clustering(self) -> "Thresholded | None":
         """The latest clusters of the uncorrected p-values."""
-        return self.record.clusters and Thresholded(self, self.record.clusters)
+        return Thresholded(self, self.record.clusters) if self.record.clusters else None
 
     def at(self, scale: int) -> "Test":
         """The same test at another scale. The fit does not keep it for saving."""
@@ -216,7 +216,7 @@ class Corrected:
 
     @property
     def clustering(self) -> "Thresholded | None":
-        return self.record.clusters and Thresholded(self, self.record.clusters)
+        return Thresholded(self, self.record.clusters) if self.record.clusters else None
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ def degrees_of_freedom(hypothesis: Hypothesis, model: LinearModel) -> tuple[floa
     kind = "subject" if model.groups is None else "group"
     if df == 0:
         raise InputError(
-            f"'{hypothesis.text}' rests on a {kind} that the design fits exactly, such as the only one of its "
-            "level, so its variance cannot be estimated from the residuals. Merge or leave out such levels."
+            f"'{hypothesis.text}' rests on a {kind} that the design fits exactly, such as the only one of "
+            "its level, so the residuals cannot give its variance. Merge or leave out such levels."
         )
     if df - rows + 1 < 1 - 1e-6:
         raise InputError(

@@ -1,0 +1,183 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import twin
+from nilearn.mass_univariate import permuted_ols
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage, stats
+
+import napari_svcm as svcm
+from napari_svcm.inference.relabelling import Relabellings
+from napari_svcm.model.wald import Contrast
+
+
+def draws_of(test, count, seed=0):
+    regression = test.fit.regression
+    contrast = Contrast.of(test.hypothesis, regression)
+    return Relabellings.of(test.fit.design.matrix, regression.model, contrast, count, seed)
+
+
+@pytest.fixture(scope="module")
+def case():
+    cohort, images = twin.ragged_cohort()
+    return svcm.fit(cohort, "age + site", bandwidth=2), images
+
+
+def test_bonferroni_and_fdr(case):
+    test, mask = case[0].test("age"), case[0].mask
+    p = test.p[mask]
+    assert_allclose(svcm.correct(test, "bonferroni").p[mask], np.minimum(p * len(p), 1))
+    assert_allclose(svcm.correct(test, "fdr").p[mask], stats.false_discovery_control(p))
+    assert set(test.corrections) >= {"bonferroni", "fdr"}
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "options", "alternative", "flips"),
+    [
+        ("age", {}, "two-sided", False),
+        ("age = 0.04", {}, "less", False),
+        ("site", {}, "two-sided", False),
+        ("site[T.b] - site[T.c] = 0.2", {}, "greater", False),
+        ("Intercept = 5", {}, "two-sided", True),
+        ("age", {"robust": True}, "two-sided", True),
+        ("age", {"groups": "family"}, "two-sided", True),
+        ("age", {"method": "paper"}, "two-sided", False),
+        ("age", {"method": "gks"}, "two-sided", False),
+        ("age", {"stop_rule": True, "kernel": "plateau"}, "two-sided", False),
+    ],
+)
+def test_fwe_equals_refitting_the_permuted_images(hypothesis, options, alternative, flips):
+    cohort, images = twin.ragged_cohort()
+
+    def run(cohort):
+        return svcm.fit(cohort, "age + site", bandwidth=2, **options).test(
+            hypothesis, alternative=alternative
+        )
+
+    def score(test):
+        statistic = test.statistic[test.fit.mask]
+        return {"two-sided": np.abs(statistic), "greater": statistic, "less": -statistic}[alternative]
+
+    test = run(cohort)
+    design, rows, mask = test.fit.design.matrix, test.hypothesis.matrix, test.fit.mask
+    beta, _, c = twin.least_squares(design, images)
+    gap = rows @ beta - test.hypothesis.rhs[:, None]
+    reduced = design @ (beta - c @ rows.T @ np.linalg.solve(rows @ c @ rows.T, gap))
+    draws, null = draws_of(test, 12, seed=3), []
+    assert draws.flips == flips
+    for index in range(12):
+        order, signs = draws.draw(index)
+        volumes = np.zeros((len(images), *mask.shape))
+        volumes[:, mask] = reduced + ((images - reduced) * signs[:, None])[np.argsort(order)]
+        null.append(
+            score(run(svcm.Cohort.from_arrays(volumes, cohort.table, mask, cohort.space.affine))).max()
+        )
+    observed, null = score(test), np.array(null)[:, None]
+    clear = np.abs(null / observed - 1).min(axis=0) > 5e-3
+    expected = (1 + (null >= observed).sum(axis=0)) / 13
+    assert len(set(expected[clear])) > 1
+    assert_allclose(svcm.correct(test, "fwe", 12, seed=3).p[mask][clear], expected[clear])
+
+
+def test_groups_flip_together():
+    cohort, _ = twin.ragged_cohort()
+    draws = draws_of(svcm.fit(cohort, "age", groups="family", steps=0, bandwidth=2).test("age"), 50)
+    signs = pd.DataFrame([draws.draw(index)[1] for index in range(50)]).T
+    assert (signs.groupby(cohort.table.family).nunique() == 1).all(axis=None)
+    assert signs.std(axis=1).min() > 0
+
+
+def test_scale_zero_agrees_with_nilearn(case):
+    fit, images = case
+    design = fit.design.matrix
+    ours = svcm.correct(fit.test("age", scale=0), "fwe", 4000).p[fit.mask]
+    theirs = permuted_ols(design[:, [1]], images, design[:, 2:], n_perm=4000, random_state=0)["logp_max_t"]
+    assert ((ours > 0.05) & (ours < 0.9)).sum() > 20
+    assert np.abs(ours - 10 ** -theirs[0]).max() < 1.95 * np.sqrt(2 / 4000)  # Kolmogorov-Smirnov at 0.001
+
+
+def test_small_samples_use_every_labelling():
+    images = np.random.default_rng(0).normal(size=(8, 5, 4, 3)) + 1.5
+    images[:4] += 2
+    cohort = svcm.Cohort.from_arrays(images, pd.DataFrame({"group": list("aaaabbbb")}))
+    values = images.reshape(8, -1)
+
+    flipped = [
+        stats.ttest_1samp(values.T * signs, 0, axis=1)[0] for signs in itertools.product((1, -1), repeat=8)
+    ]
+    split = [
+        stats.ttest_ind(values[list(first)], np.delete(values, first, axis=0))[0]
+        for first in itertools.combinations(range(8), 4)
+    ]
+    for formula, term, every in (("1", "Intercept", np.abs(flipped)), ("group", "group", np.abs(split))):
+        corrected = svcm.correct(svcm.fit(cohort, formula).test(term, scale=0), "fwe", 1000)
+        assert (corrected.exhaustive, corrected.permutations) == (True, len(every))
+        assert_allclose(corrected.p.ravel(), (every.max(axis=1)[:, None] >= every[0] - 1e-9).mean(axis=0))
+        smoothed = svcm.correct(corrected.test.at(-1), "fwe", 1000)
+        assert smoothed.p.min() >= 2 / len(every)  # a labelling ties with its mirror image
+
+
+@pytest.mark.parametrize("method", ["cluster-mass", "tfce"])
+def test_spatial_statistics_match_scipy_on_permuted_maps(case, method):
+    fit, images = case
+    test = fit.test("age", scale=0)
+    design = fit.design.matrix
+    left = twin.least_squares(np.delete(design, 1, axis=1), images)[1]
+
+    def masses(height, level, power=1):
+        labels = ndimage.label(height > level)[0]
+        return np.where(labels > 0, np.bincount(labels.ravel(), (height - level).ravel() ** power)[labels], 0)
+
+    def score(order):
+        beta, residuals, c = twin.least_squares(design[order], left)
+        t = np.zeros(fit.mask.shape)
+        t[fit.mask] = beta[1] / np.sqrt(c[1, 1] * (residuals**2).sum(0) / 19)
+        if method == "cluster-mass":
+            return sum(masses(sign * t, stats.t.isf(0.025, 19)) for sign in (1, -1))[fit.mask]
+        levels = np.arange(0.01, np.abs(t).max(), 0.02)
+        return sum(masses(sign * t, h, 0) ** 0.5 * h**2 for h in levels for sign in (1, -1))[fit.mask]
+
+    draws = draws_of(test, 15)
+    null, observed = np.array([[score(draws.draw(i)[0]).max()] for i in range(15)]), score(np.arange(23))
+    clear = np.abs(observed / null - 1).min(axis=0) > 0.03
+    expected = (1 + (null >= observed).sum(axis=0)) / 16
+    assert len(set(expected[clear])) > 1
+    assert_allclose(svcm.correct(test, method, 15, cluster_p=0.05).p[fit.mask][clear], expected[clear])
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "alternative"), [("age", "two-sided"), ("age", "greater"), ("site", "two-sided")]
+)
+def test_fwe_fast_is_near_sidak_for_independent_voxels(hypothesis, alternative):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"age": random.normal(size=45), "site": np.resize(list("abc"), 45)})
+    images = random.normal(size=(45, 10, 10, 4))
+    images[:, 0] += np.multiply.outer(
+        np.array(table.age + (table.site == "a")), np.linspace(0, 0.8, 40).reshape(10, 4)
+    )
+    fit = svcm.fit(svcm.Cohort.from_arrays(images, table), "age + site", steps=0)
+    test = fit.test(hypothesis, alternative=alternative)
+    corrected = svcm.correct(test, "fwe-fast", 3000)
+    assert corrected.approximate
+    assert_allclose(corrected.p, 1 - (1 - test.p) ** 400, atol=0.06)
+
+
+def test_seeds_repeat_and_threads_do_not_matter(case):
+    test = case[0].test("age")
+    one, again, other = (
+        svcm.correct(test, "fwe", 30, seed, threads=threads).p for seed, threads in ((1, 1), (1, 3), (2, 1))
+    )
+    assert_array_equal(one, again)
+    assert not np.array_equal(one, other, equal_nan=True)
+    assert np.nanmin(one) == 1 / 31
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(("holm",), "bonferroni"), (("fwe", 0), "permutations"), (("fwe", 9, -1), "seed")],
+)
+def test_bad_corrections_are_refused(case, arguments, cause):
+    with pytest.raises(svcm.InputError, match=cause):
+        svcm.correct(case[0].test("age"), *arguments)
