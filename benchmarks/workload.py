@@ -39,9 +39,10 @@ def volume_cohort(subjects: int = 174, resolution: float = 2) -> tuple[Path, Pat
     from nilearn.datasets import load_mni152_brain_mask
 
     folder.mkdir(parents=True, exist_ok=True)
-    template = load_mni152_brain_mask(resolution=resolution)
-    mask = np.asarray(template.dataobj) > 0
-    nib.save(nib.Nifti1Image(mask.astype(np.uint8), template.affine), mask_path)
+    template = load_mni152_brain_mask(resolution=2)
+    mask = ndimage.zoom(np.asarray(template.dataobj), 2 / resolution, order=0) > 0
+    affine = template.affine @ np.diag([resolution / 2] * 3 + [1])
+    nib.save(nib.Nifti1Image(mask.astype(np.uint8), affine), mask_path)
     table = covariates(subjects)
     table["image"] = table.participant_id + ".nii.gz"
     blobs = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=mask.shape), 5)
@@ -52,9 +53,50 @@ def volume_cohort(subjects: int = 174, resolution: float = 2) -> tuple[Path, Pat
         field = ndimage.gaussian_filter(random.standard_normal(mask.shape, np.float32), 3)
         image = table.age[row] * effect + 0.7 * field / field.std() + random.standard_normal(mask.shape)
         volume = np.where(mask, image, 0).astype(np.float32)
-        nib.save(nib.Nifti1Image(volume, template.affine), folder / table.image[row])
+        nib.save(nib.Nifti1Image(volume, affine), folder / table.image[row])
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(write, range(subjects)))
     table.to_csv(table_path, index=False)
     return table_path, mask_path
+
+
+def surface_cohort(subjects: int = 174) -> tuple[Path, list[str], list[Path]]:
+    """The table, and each hemisphere's file pattern and mesh: fsaverage5 subdivided to 163,842 vertices."""
+    folder = CACHE / f"{subjects}-subjects-surface"
+    table_path, sides = folder / "participants.csv", ("left", "right")
+    found = table_path, [str(folder / f"*_{side}.shape.gii") for side in sides]
+    meshes = [folder / f"{side}.surf.gii" for side in sides]
+    if table_path.exists():
+        return *found, meshes
+    from nilearn.datasets import load_fsaverage
+
+    folder.mkdir(parents=True, exist_ok=True)
+    table, random = covariates(subjects), np.random.default_rng(3)
+    for side, path in zip(sides, meshes, strict=True):
+        coarse = load_fsaverage("fsaverage5")["pial"].parts[side]
+        vertices, faces = coarse.coordinates, coarse.faces
+        fields = random.standard_normal((len(vertices), subjects + 1), np.float32)
+        for _ in range(2):
+            faces, ends = _subdivide(faces, len(vertices))
+            vertices, fields = (np.vstack([known, known[ends].mean(axis=1)]) for known in (vertices, fields))
+        _write_gifti(path, POINTSET=vertices.astype(np.float32), TRIANGLE=faces.astype(np.int32))
+        effect = 0.3 * (fields[:, -1] > 0.7)
+        for row, name in enumerate(table.participant_id):
+            values = table.age[row] * effect + fields[:, row] + random.standard_normal(len(vertices))
+            _write_gifti(folder / f"{name}_{side}.shape.gii", SHAPE=values.astype(np.float32))
+    table.to_csv(table_path, index=False)
+    return *found, meshes
+
+
+def _subdivide(faces: np.ndarray, vertices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Four faces for each, and the two ends of the edge that each new vertex halves."""
+    edges = np.sort(np.stack([faces, np.roll(faces, -1, axis=1)], axis=-1).reshape(-1, 2))
+    ends, middles = np.unique(edges, axis=0, return_inverse=True)
+    (a, b, c), (ab, bc, ca) = faces.T, vertices + middles.reshape(-1, 3).T
+    return np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T, ends
+
+
+def _write_gifti(path: Path, **by_intent: np.ndarray) -> None:
+    arrays = [nib.gifti.GiftiDataArray(data, f"NIFTI_INTENT_{intent}") for intent, data in by_intent.items()]
+    nib.save(nib.GiftiImage(darrays=arrays), path)
