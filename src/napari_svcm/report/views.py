@@ -1,7 +1,7 @@
 """Flat pictures of a grid or mesh. Each says which location shows at each pixel, so any map can fill it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,15 @@ from napari_svcm.model.space import Grid, Space, Surface
 from napari_svcm.report.raster import rasterise
 
 _ENDS = (("L", "R"), ("P", "A"), ("I", "S"))
+_AXIS_ENDS = tuple((f"\N{MINUS SIGN}{axis}", f"+{axis}") for axis in "xyz")
+# The axes that point right, up and towards the eye, counted from 1 and signed.
+_FRAMES = {
+    "left": (-2, 3, -1),
+    "right": (2, 3, 1),
+    "above": (1, 2, 3),
+    "below": (-1, 2, -3),
+    "behind": (1, 3, -2),
+}
 _SLAB = 0.3  # a box this much thinner than it is wide is cut one way only
 _MAIN_CUTS = 5
 _MOST_PIXELS = 1200
@@ -121,54 +130,44 @@ class _Slicer:
 
 
 class _MeshCamera:
-    note = "Directions are those of the mesh's coordinates, taken as x right, y anterior and z superior."
+    """A mesh has no header to trust, so only one that lies as a brain does in RAS gets anatomical labels."""
 
     def __init__(self, surface: Surface) -> None:
-        self._surface = surface
-        self._step = float(np.ptp(surface.vertices, axis=0).max()) / _MESH_PIXELS
-        if len(surface.parts) == 1:
-            plan = [
-                (surface.faces, side, f"from {side}") for side in ("the left", "the right", "above", "below")
-            ]
-        else:
-            # Inflated hemispheres may overlap, so each is drawn alone.
-            owners = np.searchsorted(
-                np.cumsum([size for _, size in surface.parts]), surface.faces[:, 0], "right"
-            )
-            plan = [
-                (surface.faces[owners == part], side, f"{name}, {_aspect(name, side)}")
-                for part, (name, _) in enumerate(surface.parts)
-                for side in ("the left", "the right", "below")
-            ]
+        low, high = surface.vertices.min(axis=0), surface.vertices.max(axis=0)
+        self._surface, self._step = surface, float((high - low).max()) / _MESH_PIXELS
+        self._anatomical = (high - low).argmax() == 1 and low[1] < 0 < high[1] and (high > low).all()
+        self.note = (
+            "The mesh's coordinates are taken as x right, y anterior and z superior."
+            if self._anatomical
+            else "The mesh is shown along its own axes, which need not be anatomical."
+        )
+        # Inflated hemispheres may overlap, so each is drawn alone.
+        ends = np.cumsum([size for _, size in surface.parts])
+        owners = np.searchsorted(ends, surface.faces[:, 0], "right")
+        sides = ("left", "right", "below") if len(ends) > 1 else ("left", "right", "above", "below")
         seen = [
-            replace(self._look(faces, side), caption=caption) for faces, side, caption in plan if len(faces)
+            self._look(surface.faces[owners == part], side, name if len(ends) > 1 else "")
+            for part, (name, _) in enumerate(surface.parts)
+            for side in sides
+            if part in owners
         ]
-        self._views = [view for view in seen if min(view.locations.shape) > 3] or [
-            self._look(surface.faces, "behind")
-        ]
+        edge_on = [min(view.locations.shape) <= 3 for view in seen]
+        self._views = [view for view, thin in zip(seen, edge_on, strict=True) if not thin]
+        self._views = self._views or [self._look(surface.faces, "behind", "")]
 
     def views(self, through: Sequence[int] = ()) -> list[View]:
         return self._views
 
-    def _look(self, faces: np.ndarray, side: str) -> View:
-        # The axes that point right, up and towards the eye, counted from 1 and signed.
-        frame = np.array(
-            {
-                "the left": (-2, 3, -1),
-                "the right": (2, 3, 1),
-                "above": (1, 2, 3),
-                "below": (-1, 2, -3),
-                "behind": (1, 3, -2),
-            }[side]
-        )
-        points = self._surface.vertices[:, np.abs(frame) - 1] * np.sign(frame) / self._step
-        locations, light = rasterise(points, faces)
-        left, right = _ENDS[abs(frame[0]) - 1][:: np.sign(frame[0])]
+    def _look(self, faces: np.ndarray, side: str, part: str) -> View:
+        frame = np.array(_FRAMES[side])
+        axes, signs = np.abs(frame) - 1, np.sign(frame)
+        locations, light = rasterise(self._surface.vertices[:, axes] * signs / self._step, faces)
+        ends = _ENDS if self._anatomical else _AXIS_ENDS
+        left, right = ends[axes[0]][:: signs[0]]
+        aspect = f"from {side if self._anatomical else _AXIS_ENDS[axes[2]][int(signs[2] > 0)]}"
+        if self._anatomical and {part, side} <= {"left", "right"}:
+            aspect = "lateral" if side == part else "medial"
         size = (locations.shape[1] * self._step, locations.shape[0] * self._step)
-        return View(locations[::-1], size, "", (left, right), light[::-1])
-
-
-def _aspect(part: str, side: str) -> str:
-    if part not in ("left", "right") or side == "below":
-        return f"from {side}"
-    return "lateral" if side == f"the {part}" else "medial"
+        return View(
+            locations[::-1], size, f"{part}, {aspect}" if part else aspect, (left, right), light[::-1]
+        )

@@ -19,7 +19,7 @@ from napari_svcm.io.files import as_path
 from napari_svcm.io.tables import write_table
 from napari_svcm.model.cohort import Cohort
 from napari_svcm.model.settings import METHODS
-from napari_svcm.model.space import Surface
+from napari_svcm.model.space import Space, Surface
 from napari_svcm.study import summaries
 from napari_svcm.study.montecarlo import Case, estimators_of, load_totals, run_case
 from napari_svcm.study.phantom import check_seed
@@ -87,6 +87,15 @@ def run_study(
     return study
 
 
+def write_maps(folder: Path, maps: dict[str, np.ndarray], space: Space) -> None:
+    """Loose maps that `svcm view` opens, with their mesh if they lie on one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for stem, values in maps.items():
+        write_map(folder, stem, values, space)
+    if isinstance(space, Surface):
+        write_mesh(folder, space)
+
+
 def _claim(folder: Path) -> None:
     try:
         if folder.exists() and not (folder / _STATE).is_dir() and any(folder.iterdir()):
@@ -102,11 +111,6 @@ def _write(study: Study, cases: dict[str, Case], folder: Path) -> None:
         for name in ("summary", "levels", "components"):
             write_table(getattr(study, name).round(5), folder / f"{name}.tsv")
         for name, maps in study.maps.items():
-            place, space = folder / "maps" / name, cases[name].scenario.space
-            place.mkdir(parents=True, exist_ok=True)
-            for stem, values in maps.items():
-                write_map(place, stem, values, space)
-            if isinstance(space, Surface):
-                write_mesh(place, space)
+            write_maps(folder / "maps" / name, maps, cases[name].scenario.space)
     except OSError as error:
         raise InputError(f"Cannot write {folder}: {error.strerror or error}.") from error

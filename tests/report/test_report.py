@@ -1,0 +1,137 @@
+import base64
+import io
+from concurrent.futures import ThreadPoolExecutor
+from html.parser import HTMLParser
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+from small_cohorts import sheet, small_cohort, small_images, small_table
+
+import napari_svcm as svcm
+from napari_svcm.inference.corrections import METHODS
+from napari_svcm.report.figures import save_overview
+from napari_svcm.report.methods import methods_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+class Page(HTMLParser):
+    def __init__(self, fit, folder):
+        super().__init__()
+        self.text, self.tags, self.links = "", set(), []
+        svcm.write_report(fit, folder / "report.html")
+        self.feed((folder / "report.html").read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+        self.text += "|" * (tag == "td")
+
+    def handle_data(self, data):
+        self.text += data.strip("\n")
+
+
+def test_it_holds_every_correction_and_their_tables_and_survives_reopening(tmp_path):
+    table = small_table(15)
+    images = small_images(table)
+    table.loc[3, "age"] = np.nan
+    affine = np.diag([-2.0, 2, 2, 1])
+    fit = svcm.fit(svcm.Cohort.from_arrays(images, table, affine=affine), "age", steps=3, exclude=["s07"])
+    nib.save(nib.Nifti1Image(np.ones(images.shape[1:], np.int16), affine), tmp_path / "atlas.nii")
+    (tmp_path / "atlas.txt").write_text("1 Insula\n")
+    for method in METHODS:
+        corrected = svcm.correct(fit.test("age"), method, 39, seed=7)
+    peak = svcm.clusters(corrected, 0.1, 5, tmp_path / "atlas.nii").iloc[0]
+    page = Page(fit, tmp_path)
+    for corrected in fit.test("age").corrections.values():
+        assert corrected.description in page.text
+    position = f"{peak.peak_x:g}, {peak.peak_y:g}, {peak.peak_z:g}".replace("-", "\N{MINUS SIGN}")
+    row = (
+        f"|1|{peak.voxels}|{peak.voxels * 8:,}|{position}|{peak.t:.3g}|{peak.effect:.3g}|{peak.p:.3g}|Insula"
+    )
+    for expected in (row, "s03|no value for age", "s07|excluded", "39 random permutations (seed 7)", "t(11)"):
+        assert expected in page.text
+    assert [each.clustering is None for each in fit.test("age").corrections.values()] == [True] * 5 + [False]
+    assert all(link.startswith(("#", "data:image/png;base64,")) for link in page.links)
+    Image.open(io.BytesIO(base64.b64decode(page.links[-1].partition(",")[2]))).verify()
+    svcm.save(fit, tmp_path / "lean", residuals=False)
+    assert Page(svcm.load(tmp_path / "lean"), tmp_path).text == page.text
+
+
+def test_users_text_stays_text(tmp_path):
+    attack = "<script>$\\x{$ {{7*7}} \u6f22"
+    table = small_table(12).assign(site=[attack, "$\\y{$"] * 6)
+    table.loc[:1, "participant_id"] = attack, "$\\z{$"
+    images = small_images(table, (9, 8))
+    images[:2] *= 30
+    fit = svcm.fit(svcm.Cohort.from_arrays(images, table), "site", steps=1)
+    fit.test("site")
+    assert len(fit.outliers) == 2
+    with ThreadPoolExecutor(1) as pool:
+        page = pool.submit(Page, fit, tmp_path).result()
+    assert attack in page.text
+    assert "script" not in page.tags
+    save_overview(fit, tmp_path / "overview.png")
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "expected"),
+    [
+        ({"shape": (196,), "mesh": sheet()}, {"method": "lce"}, "along the surface"),
+        ({"shape": (20, 1, 12)}, {"method": "gks", "bandwidth": 2}, "F(2, 14)"),
+        ({"shape": (1, 30)}, {"steps": 0}, "were not smoothed"),
+    ],
+)
+def test_other_spaces_and_methods(options, settings, expected, tmp_path):
+    fit = svcm.fit(small_cohort(**options), "age + site", **settings)
+    svcm.clusters(fit.test("site"), 0.5, 1)
+    assert expected in Page(fit, tmp_path).text
+
+
+@pytest.mark.parametrize(
+    ("settings", "said", "unsaid"),
+    [
+        (
+            {},
+            ["10 steps", "to 5.19 mm", "stop rule off", "= 5.22", "cross-validation"],
+            ["sandwich", "too small"],
+        ),
+        (
+            {"method": "paper", "steps": 2, "growth": 1.5},
+            ["to 4.5 mm", "stop rule on", "too small"],
+            ["first order"],
+        ),
+        ({"method": "gks", "fwhm": 7, "bandwidth": 3}, ["7 mm FWHM", "6 mm)"], ["steps", "cross-validation"]),
+        ({"robust": True}, ["HC2", "MacKinnon JG", "Bell RM"], ["CR2"]),
+        ({"groups": "site"}, ["CR2", "3 groups"], ["HC2", "MacKinnon", "Freedman"]),
+    ],
+)
+def test_the_methods_say_what_was_done_and_cite_only_that(settings, said, unsaid):
+    methods = methods_of(svcm.fit(small_cohort(affine=np.diag([2.0, 2, 2, 1])), "age", **settings), [])
+    text = " ".join(methods.paragraphs + methods.references)
+    assert [phrase for phrase in said if phrase not in text] == []
+    assert [phrase for phrase in unsaid if phrase in text] == []
+
+
+def test_a_failed_report_leaves_the_earlier_one(tmp_path, monkeypatch):
+    fit = svcm.fit(small_cohort(), "1", steps=0)
+    for bad in (tmp_path / "no" / "report.html", tmp_path / "table.csv"):
+        with pytest.raises(svcm.InputError):
+            svcm.write_report(fit, bad)
+    (tmp_path / "report.html").write_text("earlier")
+    monkeypatch.setattr("napari_svcm.report.figures.design_figure", None)
+    with pytest.raises(TypeError):
+        svcm.write_report(fit, tmp_path / "report.html")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_the_pain_report_names_its_regions(real_data, tmp_path):
+    cohort = svcm.read_cohort(real_data / "pain/participants.tsv", mask=real_data / "pain/mask.nii.gz")
+    fit = svcm.fit(cohort, "1", steps=1, bandwidth=2)
+    svcm.clusters(svcm.correct(fit.test("Intercept"), "fdr"), atlas=real_data / "atlas/aal.nii.gz")
+    text = Page(fit, tmp_path).text
+    assert "Insula_R" in text
+    assert "stored LAS" in text
+    assert str(real_data) not in text

@@ -1,0 +1,78 @@
+import shlex
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from small_cohorts import small_cohort
+
+import napari_svcm as svcm
+from napari_svcm.cli import main
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch):
+    """A saved result, beside its table and images."""
+    monkeypatch.chdir(tmp_path)
+    cohort = small_cohort(10, (26, 26, 3))
+    for row, name in enumerate(cohort.ids):
+        nib.save(nib.Nifti1Image(cohort.image(row), np.eye(4)), f"{name}.nii")
+    cohort.table.assign(image=cohort.table["participant_id"] + ".nii").to_csv("table.csv", index=False)
+    fit = svcm.fit(svcm.read_cohort("table.csv"), "age", steps=2)
+    svcm.save(fit, "result")
+    return fit
+
+
+def status(line):
+    with pytest.raises(SystemExit) as ended:
+        main(shlex.split(line))
+    return ended.value.code
+
+
+def test_study_writes_tables_plots_and_maps(fit, tmp_path, capsys):
+    assert status("study --case normal-60 --cohort table.csv --datasets 2 --method gks --out out") == 0
+    assert "(0.282)" in capsys.readouterr().out
+    assert pd.read_csv("out/summary.tsv", sep="\t")["case"].unique().tolist() == ["normal-60", "planted"]
+    assert {path.stem for path in (tmp_path / "out/plots").iterdir()} == {"summary", "normal-60", "planted"}
+    assert nib.load("out/maps/normal-60/rms_gks-3.nii.gz").shape == (64, 64, 8)
+
+
+def test_predict_gives_pythons_maps(fit, tmp_path):
+    (tmp_path / "new.csv").write_text("participant_id,age,image\n../x,33,s03.nii\ny,60,\n")
+    assert status("predict result new.csv --out out") == 0
+    expected = svcm.deviation(fit, {"age": 33}, "s03.nii")
+    np.testing.assert_allclose(nib.load("out/deviation_x.nii.gz").get_fdata(), expected.deviation, atol=1e-5)
+    np.testing.assert_allclose(
+        nib.load("out/predicted_y.nii.gz").get_fdata(), svcm.predict(fit, {"age": 60})[0], rtol=1e-6
+    )
+    assert pd.read_csv("out/subjects.tsv", sep="\t")["score_1"][0] == pytest.approx(
+        expected.scores[0], rel=1e-4
+    )
+    (tmp_path / "ages.csv").write_text("age\n50\n")
+    assert status("predict result ages.csv --out bare") == 0
+    assert len(list((tmp_path / "bare").glob("predicted_*"))) == 1
+
+
+def test_the_checks_print_pythons_summaries(fit, tmp_path, capsys):
+    assert status("null-check result --runs 3 --seed 2 --out null") == 0
+    assert status("leave-one-out result --subjects 2 --out loo") == 0
+    printed = capsys.readouterr().out
+    assert svcm.null_check(fit, 3, 2).summary in printed
+    assert svcm.leave_one_out(fit, 2).summary in printed
+    assert [len(list((tmp_path / name).glob("*.nii.gz"))) for name in ("null", "loo")] == [1, 8]
+
+
+def test_bad_input_exits_with_2_and_writes_nothing(fit, tmp_path):
+    (tmp_path / "lost.csv").write_text("participant_id,age,image\nx,33,s03.nii\ny,60,table.csv\n")
+    before = sorted(tmp_path.rglob("*"))
+    for line in (
+        "study --case ramp",
+        "study --mask s00.nii",
+        "study --out result",
+        "predict result lost.csv --out out",
+        "predict result table.csv --out result",
+        "null-check nowhere",
+        "leave-one-out result --subjects 0 --out out",
+    ):
+        assert status(line) == 2, line
+    assert sorted(tmp_path.rglob("*")) == before
