@@ -1,2 +1,53 @@
 name: napari-svcm
 display_name: SVCM
+visibility: public
+categories: ["Measurement", "Image Processing", "Visualization", "IO"]
+contributions:
+  commands:
+    - id: napari-svcm.analysis
+      title: Load a cohort and fit the model
+      python_name: napari_svcm.gui.analysis.dock:AnalysisDock
+    - id: napari-svcm.results
+      title: Explore and check a result
+      python_name: napari_svcm.gui.results.dock:ResultsDock
+    - id: napari-svcm.read
+      title: Open a saved result, a volume or a surface
+      python_name: napari_svcm.gui.reader:get_reader
+    - id: napari-svcm.write_nifti
+      title: Save a layer as NIfTI
+      python_name: napari_svcm.gui.writer:write_nifti
+    - id: napari-svcm.write_surface
+      title: Save a surface as GIFTI
+      python_name: napari_svcm.gui.writer:write_surface
+    - id: napari-svcm.phantom
+      title: Simulate the phantom cohort
+      python_name: napari_svcm.gui.reader:phantom
+  widgets:
+    - command: napari-svcm.analysis
+      display_name: Analysis
+    - command: napari-svcm.results
+      display_name: Results
+  menus:
+    napari/layers/measure:
+      - command: napari-svcm.analysis
+  readers:
+    - command: napari-svcm.read
+      accepts_directories: true
+      filename_patterns: ["*svcm.json", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mgh", "*.mgz", "*.gii"]
+  writers:
+    - command: napari-svcm.write_nifti
+      display_name: NIfTI image
+      layer_types: ["image"]
+      filename_extensions: [".nii.gz", ".nii"]
+    - command: napari-svcm.write_nifti
+      display_name: NIfTI labels
+      layer_types: ["labels"]
+      filename_extensions: [".nii.gz", ".nii"]
+    - command: napari-svcm.write_surface
+      display_name: GIFTI
+      layer_types: ["surface"]
+      filename_extensions: [".gii"]
+  sample_data:
+    - command: napari-svcm.phantom
+      key: phantom
+      display_name: Phantom cohort, with the truth

@@ -1,0 +1,1 @@
+"""The Analysis dock, one module a panel."""

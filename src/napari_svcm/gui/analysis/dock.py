@@ -1,0 +1,266 @@
+"""The Analysis dock: from files to a fit, which runs in the background."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from qtpy.QtCore import QTimer
+
+from napari_svcm.errors import InputError
+from napari_svcm.gui.analysis.cohort_panel import CohortPanel
+from napari_svcm.gui.analysis.files_panel import FilesPanel
+from napari_svcm.gui.analysis.method_panel import MethodPanel
+from napari_svcm.gui.analysis.model_panel import ModelPanel
+from napari_svcm.gui.analysis.recipe import Images, Mask, Recipe, load_cohort
+from napari_svcm.gui.analysis.subjects_panel import SubjectsPanel
+from napari_svcm.gui.cohort_view import CohortMaps
+from napari_svcm.gui.dock import Dock, open_dock
+from napari_svcm.gui.reader import read_template
+from napari_svcm.gui.series import ResultMaps
+from napari_svcm.gui.widgets import button
+from napari_svcm.gui.worker import Link
+from napari_svcm.model.design import Design, build_design
+from napari_svcm.model.fitting import fit
+from napari_svcm.model.table import ID, choose_column, column_kinds, with_ids
+from napari_svcm.model.wording import counted
+
+
+class AnalysisDock(Dock):
+    title = "Analysis"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self._interrupted: tuple[ResultMaps, Any] | None = None  # what Stage I's maps have displaced
+        self.runner, self.progress = self.add_runner()
+        self.run_button = button(
+            "Run", "Fit the model. Only what the changed settings need is done again.", self.run
+        )
+        self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; padding: 6px; }")
+        self.cohort = CohortPanel(self)
+        self.subjects = SubjectsPanel(self)
+        self.model = ModelPanel(self)
+        self.method = MethodPanel()
+        self.files = FilesPanel(self)
+        self.add_tabs(
+            {"Cohort": self.cohort, "Subjects": self.subjects, "Model": self.model, "Method": self.method}
+        )
+        self.fill(self.tabs, self.message, self.stale, self.progress, self.run_button, self.files)
+
+        self._settling = QTimer(self.native)  # a brush stroke is announced before it is made
+        self._settling.setSingleShot(True)
+        self._settling.timeout.connect(self._check_stale)
+        for panel in (self.cohort, self.subjects, self.model, self.method):
+            panel.edited.connect(self._on_edit)
+        self.subjects.edited.connect(self.model.check)
+        self.method.groups.changed.connect(self.model.check, max_args=0)
+        self.cohort.table_read.connect(self._use_table)
+        self.runner.ended.connect(self._on_end)
+        self.listen(self.session.cohort_changed, self._on_cohort)
+        self.listen(self.session.offered, self._take_up)
+        self._resume()
+
+    def load(self) -> None:
+        with self.refusals():
+            self.cohort.read_table(quietly=True)
+            images, mask = self.cohort.request(), self.cohort.mask.request()
+            # Pressing Load with nothing changed reads the files again, for they may have.
+            again = images.kind == "files" and self.session.loaded_from == (images, mask)
+            self.start(self._loader(images, mask, again))
+
+    def load_template(self) -> None:
+        path, display = self.cohort.template.path, self.session.display
+        with self.refusals():
+            if path and display:
+                self.session.board.put(*read_template(path, display))
+            else:
+                self.session.board.drop("template")
+            self.session.show(self.session.shown)
+
+    def run(self) -> None:
+        if self.runner.busy:
+            return
+        with self.refusals():
+            self.cohort.read_table(quietly=True)
+            recipe, session = self.recipe(), self.session
+            if recipe == session.recipe:
+                self.say("The result already has these settings.")
+                return
+            if not recipe.formula:
+                self.open_tab(self.model)
+                raise InputError("Give a formula under Model, such as group + age, or 1 for the mean alone.")
+            reusable = recipe.shares_stage_one(session.recipe) and session.fit and session.fit.regression
+            if not reusable and (table := self._table(recipe.images)) is not None:
+                self.design_of(table, recipe.formula)  # refuses a bad model before any image is read
+            loader = None if reusable else self._loader(recipe.images, recipe.mask)
+            self.start(partial(self._fit, recipe, loader, session.maps, self.method.resources()))
+
+    def start(self, work: Any) -> None:
+        if not self.runner.busy:
+            self._allow(False)
+            self.runner.start("work", work)
+
+    def recipe(self) -> Recipe:
+        return Recipe(
+            self.cohort.request(),
+            self.cohort.mask.request(),
+            self.model.formula.value.strip(),
+            frozenset(self.subjects.excluded),
+            self.method.settings(),
+        )
+
+    def design_of(self, table: pd.DataFrame, formula: str) -> Design:
+        maps = self.session.subjects.maps
+        exclude = self.subjects.excluded if maps and maps.cohort.table is table else ()
+        return build_design(table, formula, groups=self.method.groups.value, exclude=exclude)
+
+    def _loader(self, images: Images, mask: Mask, again: bool = False) -> Any:
+        """Work that gives the cohort, reading and showing it only if it is not the one on view."""
+        session, resources = self.session, self.method.resources()
+        loaded, loaded_from, on_view = session.subjects.maps, session.loaded_from, session.display
+        reusable = loaded if loaded_from and loaded_from[0] == images and not again else None
+
+        def work(link: Link) -> CohortMaps:
+            if reusable and loaded_from == (images, mask):
+                return reusable
+            maps = load_cohort(images, mask, reusable, on_view, {**resources, "progress": link.progress})
+            link.show(partial(self._show_cohort, maps, images, mask))
+            return maps
+
+        return work
+
+    def _fit(
+        self, recipe: Recipe, loader: Any, earlier: ResultMaps | None, resources: Any, link: Link
+    ) -> None:
+        """In the background. With no `loader`, the earlier fit's Stage I serves."""
+        if loader is None:
+            assert earlier
+            first, display = earlier.fit, earlier.display
+            first.resources = resources
+        else:
+            cohort = loader(link)
+            unsmoothed = recipe.unsmoothed()
+            display, labels = cohort.display, cohort.cohort.labels
+            first = fit(
+                cohort.cohort,
+                recipe.formula,
+                exclude=recipe.exclude.intersection(labels),
+                progress=link.progress,
+                **resources,
+                **unsmoothed.keywords(),
+            )
+            maps = _maps(first, display, earlier, link)
+            link.show(partial(self._show_fit, maps, unsmoothed, earlier))
+        maps = _maps(first.resmooth(progress=link.progress, **recipe.keywords()), display, earlier, link)
+        link.show(partial(self._show_fit, maps, recipe, None))
+
+    def _show_cohort(self, maps: CohortMaps, images: Images, mask: Mask) -> Iterator[None]:
+        self.session.loaded_from = images, mask
+        painted = mask.stamp and mask.stamp[0] == getattr(self.session.board.get("mask"), "unique_id", None)
+        yield from self.session.present_cohort(maps, keep_mask=bool(painted))
+        if self.cohort.template.path:
+            self.load_template()
+        yield
+        open_dock(self.session.viewer, "Results", raised=False)
+
+    def _show_fit(self, maps: ResultMaps, recipe: Recipe, to_restore: ResultMaps | None) -> Iterator[None]:
+        session = self.session
+        self._interrupted = (to_restore, session.recipe) if to_restore else None
+        session.recipe = recipe
+        session.set_stale(False)
+        yield from session.present(maps)
+        if recipe.settings.steps or not recipe.settings.adaptive:
+            result = maps.fit
+            size = f"{result.mask.sum():,} {result.space.location_name}"
+            warnings = f" It has {counted(len(result.warnings), 'warnings')}." if result.warnings else ""
+            self.say(f"Fitted {len(result.subjects)} subjects at {size}.{warnings}")
+            open_dock(session.viewer, "Results")
+
+    def _on_end(self, cancelled: bool) -> None:
+        if self._interrupted:  # Stage I alone must not take the place of a whole result
+            (maps, self.session.recipe), self._interrupted = self._interrupted, None
+            for _ in self.session.present(maps):
+                pass
+        if cancelled:
+            self.say("Cancelled.")
+        self._allow(True)
+        self._check_stale()
+
+    def _allow(self, allowed: bool) -> None:
+        for widget in (self.run_button, self.cohort.load, self.files):
+            widget.enabled = allowed
+
+    def _on_edit(self) -> None:
+        self._settling.start(50)
+
+    def _check_stale(self) -> None:
+        if self.session.maps and not self.runner.busy:
+            try:
+                self.session.set_stale(self.recipe() != self.session.recipe)
+            except InputError:
+                self.session.set_stale(True)
+
+    def _on_cohort(self) -> None:
+        self.cohort.describe()
+        self.subjects.list_cohort()
+        self._use_table()
+
+    def _table(self, images: Images | None = None) -> pd.DataFrame | None:
+        """The loaded cohort's rows or, if the form has moved on, the table as it was read."""
+        maps, loaded_from = self.session.subjects.maps, self.session.loaded_from
+        try:
+            if maps and loaded_from and loaded_from[0] == (images or self.cohort.request()):
+                return maps.cohort.table
+            frame = self.cohort.frame
+            return (
+                None
+                if frame is None
+                else with_ids(frame, choose_column(frame, "id", self.cohort.id_column.value))
+            )
+        except InputError:
+            return None
+
+    def _use_table(self) -> None:
+        table = self._table()
+        kinds = {} if table is None else column_kinds(table)
+        self.method.offer_groups(
+            sorted((name for name in kinds if name != "image"), key=lambda name: name != ID)
+        )
+        self.model.use_table(table)
+
+    def _resume(self) -> None:
+        """A dock that opens late takes up whatever the viewer has."""
+        session = self.session
+        if session.subjects.maps and session.subjects.maps.truth:
+            self._take_up(session.subjects.maps)
+        elif session.subjects.maps and not session.maps:
+            self.cohort.put(session.subjects.maps.cohort.origin)
+        if session.maps:
+            self._take_up(session.maps)
+        self._on_cohort()
+
+    def _take_up(self, offer: CohortMaps | ResultMaps) -> None:
+        """Fill the forms from a sample or a saved result."""
+        session, self._interrupted = self.session, None
+        self.runner.cancel()
+        if isinstance(offer, CohortMaps):
+            self.cohort.use_sample()
+            session.loaded_from = Images("sample"), Mask()
+            self.model.formula.value = "group + age"
+            self.subjects.exclude(set())
+        else:
+            if not session.truth:
+                self.cohort.put(offer.fit.origin)
+            self.model.formula.value = offer.fit.design.formula
+            self.method.put(offer.fit.settings)
+            self.subjects.exclude({label for label, why in offer.fit.dropped.items() if why == "excluded"})
+            session.recipe = self.recipe()
+        self._on_cohort()
+
+
+def _maps(result: Any, display: Any, earlier: ResultMaps | None, link: Link) -> ResultMaps:
+    """On the hypothesis that was on view, if the model still has its terms."""
+    if earlier and earlier.fit.terms == result.terms:
+        test = earlier.test
+        return ResultMaps.of(result, display, test.hypothesis.text, test.alternative, link.progress)
+    return ResultMaps.of(result, display, progress=link.progress)

@@ -1,0 +1,189 @@
+"""The formula, checked as it is typed, with the table's columns on offer and a picture of the design."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from magicgui import widgets as mg
+from matplotlib.axes import Axes
+from qtpy.QtCore import QTimer
+
+from napari_svcm.errors import InputError
+from napari_svcm.gui.plots import Plot, literal
+from napari_svcm.gui.widgets import ERROR, WARNING, Choice, Form, Note, bullets, button, row, tooltip
+from napari_svcm.model import formula as formulas
+from napari_svcm.model.design import Design
+from napari_svcm.model.table import as_text, column_kinds
+from napari_svcm.model.wording import counted, listing
+
+if TYPE_CHECKING:
+    from napari_svcm.gui.analysis.dock import AnalysisDock
+
+_TYPING_PAUSE_MS = 250
+_MOST_LEVELS = 200
+
+
+class ModelPanel(Form):
+    def __init__(self, dock: "AnalysisDock") -> None:
+        super().__init__()
+        self._dock = dock
+        self._table: pd.DataFrame | None = None
+        self._kinds: dict[str, str] = {}
+        self.design: Design | None = None
+        self.formula = mg.LineEdit(
+            tooltip=tooltip(
+                "What explains the images: group + age, or group * age for their interaction too. "
+                "1 fits the mean alone."
+            )
+        )
+        self.formula.native.setPlaceholderText("group + age, or 1 for the mean")
+        self.column = Choice(tip="The table's columns, and what each holds.")
+        self.add = button("Add", "Add this column to the formula.", self._add)
+        self.kind = Choice(
+            [("a number", "number"), ("a factor", "factor")],
+            "A number gets one slope. A factor gets a difference for each level, as sites coded 1, 2, 3 need.",
+        )
+        self.reference = Choice(tip="The level that a factor's other levels are compared with.")
+        self.verdict, self.notes = Note(), Note()
+        self.picture = Plot(
+            dock.session.viewer, 170, "The design matrix: a row a subject, each column from dark to light."
+        )
+        self.fill(
+            row("Formula", self.formula),
+            row("Column", self.column, self.add),
+            row("Used as", self.kind),
+            row("Reference", self.reference),
+            self.verdict,
+            self.notes,
+            self.picture,
+        )
+        self._pause = QTimer(self.native)
+        self._pause.setSingleShot(True)
+        self._pause.timeout.connect(self.check)
+        self.formula.changed.connect(self._on_typing)
+        self.column.changed.connect(self._describe_column)
+        self.kind.changed.connect(self._set_kind)
+        self.reference.changed.connect(self._set_reference)
+
+    def use_table(self, table: pd.DataFrame | None) -> None:
+        self._table, self._kinds = table, {} if table is None else column_kinds(table)
+        usable = {
+            name: kind
+            for name, kind in self._kinds.items()
+            if kind not in ("id", "empty") and name != "image"
+        }
+        ordered = sorted(usable, key=lambda name: usable[name] == "text")
+        self.column.offer((f"{name} ({usable[name]})", name) for name in ordered)
+        self.check()
+
+    def check(self) -> None:
+        self._pause.stop()
+        self.design, text = None, self.formula.value
+        self.notes.say()
+        if self._table is None or not text.strip():
+            self.verdict.say(
+                "Choose a table under Cohort." if self._table is None else "Type a formula, or add a column."
+            )
+        else:
+            try:
+                self._describe(self._dock.design_of(self._table, text))
+            except InputError as error:
+                self.verdict.say(str(error), ERROR)
+        self.picture.plot(self.design and partial(_draw_design, self.design))
+        self._describe_column()
+
+    def _describe(self, design: Design) -> None:
+        self.design = design
+        self.verdict.say(
+            f"{counted(len(design.rows), 'subjects')}, {counted(len(design.terms), 'terms')}: {listing(design.terms, 12)}."
+        )
+        maps = self._dock.session.subjects.maps
+        dropped = {
+            **(maps.cohort.unmatched if maps and maps.cohort.table is self._table else {}),
+            **design.dropped,
+        }
+        left_out = (
+            [f"Left out: {listing((f'{who} ({why})' for who, why in dropped.items()), 30)}."]
+            if dropped
+            else []
+        )
+        others = (warning for warning in design.warnings if not warning.startswith("Dropped "))
+        self.notes.say(bullets([*left_out, *others]), WARNING)
+        self._dock.session.subjects.describe_by(design.covariates.columns)
+
+    def _on_typing(self) -> None:
+        self._pause.start(_TYPING_PAUSE_MS)
+        self.edited.emit()
+
+    def _describe_column(self) -> None:
+        name = self.column.value
+        used = self.design is not None and name in self.design.covariates
+        covariate = self.design.covariates[name] if self.design and used else None
+        factor = self._kinds.get(name) != "number" or (
+            used and name in formulas.declared_factors(self.formula.value)
+        )
+        self.add.enabled = name is not None and not used
+        self.kind.enabled = used and self._kinds[name] == "number"
+        self.kind.pick("factor" if factor else "number")
+        levels = _levels(covariate) if covariate is not None and factor else []
+        self.reference.enabled = bool(levels)
+        self.reference.offer((as_text(level), level) for level in levels)
+        if self.design and levels:
+            # The reference is the level that has no term of its own.
+            own = [term for term in self.design.terms if ":" not in term and _is_of(term, name)]
+            absent = [level for level in levels if not any(_names_level(term, level) for term in own)]
+            self.reference.pick(absent[0] if len(absent) == 1 else levels[0])
+
+    def _add(self) -> None:
+        text, name = self.formula.value.strip(), formulas.quote(self.column.value)
+        self._rewrite(name if text in ("", "1") else f"{text.removesuffix('+').rstrip()} + {name}")
+
+    def _set_kind(self, kind: str) -> None:
+        with self._dock.refusals():
+            self._rewrite(formulas.set_kind(self.formula.value, self.column.value, kind))
+
+    def _set_reference(self, level: Any) -> None:
+        with self._dock.refusals():
+            self._rewrite(formulas.set_reference(self.formula.value, self.column.value, level))
+
+    def _rewrite(self, text: str) -> None:
+        self.formula.value = text
+        self.check()
+
+
+def _levels(covariate: pd.Series) -> list[Any]:
+    levels = covariate.astype("category").cat.categories.tolist()
+    return levels if len(levels) <= _MOST_LEVELS else []
+
+
+def _is_of(term: str, column: str) -> bool:
+    quoted = formulas.quote(column)
+    return term.startswith((f"{column}[", f"C({quoted})", f"C({quoted},"))
+
+
+def _names_level(term: str, level: Any) -> bool:
+    return term.endswith((f"[T.{level}]", f"[T.{as_text(level)}]"))
+
+
+def _draw_design(design: Design, axes: Axes) -> None:
+    matrix = design.matrix
+    spread = np.ptp(matrix, axis=0)
+    shades = np.where(spread > 0, (matrix - matrix.min(axis=0)) / np.where(spread > 0, spread, 1), 1)
+    rows, terms = matrix.shape
+    axes.imshow(
+        shades,
+        cmap="gray",
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5, terms - 0.5, rows + 0.5, 0.5),
+    )
+    if terms <= 20:
+        names = [literal(term, 18) for term in design.terms]
+        slanted = max(map(len, names)) * terms > 42
+        axes.set_xticks(
+            range(terms), names, rotation=35 if slanted else 0, ha="right" if slanted else "center"
+        )
+    axes.set_ylabel("subject")

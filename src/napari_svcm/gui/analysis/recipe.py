@@ -1,0 +1,151 @@
+"""What the Analysis dock's forms ask for, as values that can be compared and handed to a worker."""
+
+import os
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_svcm.core.job import Job
+from napari_svcm.errors import InputError
+from napari_svcm.gui.cohort_view import CohortMaps
+from napari_svcm.gui.display import Display, display_of
+from napari_svcm.gui.open_layers import OpenImage, cohort_from_layers
+from napari_svcm.io.cohort import read_cohort
+from napari_svcm.io.images import IMAGE_ENDING, open_image
+from napari_svcm.io.masks import read_mask
+from napari_svcm.io.matching import find_files
+from napari_svcm.io.meshes import is_vertex_file
+from napari_svcm.io.tables import read_table
+from napari_svcm.model.cohort import Cohort
+from napari_svcm.model.settings import STAGE_ONE, Settings
+
+Paths = str | tuple[str, str] | None  # a pair is two hemispheres
+
+
+@dataclass(frozen=True)
+class Images:
+    """`kind` is "files", "layers" or "sample"."""
+
+    kind: str = "files"
+    table: str | None = None
+    images: Paths = None
+    mesh: Paths = None
+    id_column: str | None = None
+    image_column: str | tuple[str, str] | None = None
+    stack_axis: int | None = None
+    stacks_are_subjects: bool = False
+    stamp: tuple[Any, ...] = ()  # which layers, or when the table was last saved
+    layers: tuple[OpenImage, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class Mask:
+    files: Paths = None
+    stamp: tuple[Any, ...] = ()  # which layer, and how often it has been painted
+    layer: OpenImage | None = field(default=None, compare=False)
+    zero_as_missing: bool = False
+    mean_threshold: float | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    images: Images
+    mask: Mask
+    formula: str
+    exclude: frozenset[str]
+    settings: Settings
+
+    def shares_stage_one(self, other: "Recipe | None") -> bool:
+        """Whether the other's fit needs only smoothing anew."""
+        if other is None or replace(self, settings=other.settings) != other:
+            return False
+        return all(
+            getattr(self.settings, name) == getattr(other.settings, name) for name in (*STAGE_ONE, "groups")
+        )
+
+    def unsmoothed(self) -> "Recipe":
+        """For Stage I alone."""
+        return replace(self, settings=replace(self.settings, method="calibrated", steps=0))
+
+    def keywords(self) -> dict[str, Any]:
+        return {setting.name: getattr(self.settings, setting.name) for setting in fields(self.settings)}
+
+
+def load_cohort(
+    images: Images, mask: Mask, loaded: CohortMaps | None, on_view: Display | None, resources: dict[str, Any]
+) -> CohortMaps:
+    """With `loaded`, the images are those already read, and only the mask is new."""
+    rules: dict[str, Any] = {"zero_as_missing": mask.zero_as_missing, "mean_threshold": mask.mean_threshold}
+    display: Display
+    if images.kind == "files" and (loaded is None or mask.layer is None):
+        cohort = _read_files(images, mask.files, {**rules, **resources})
+        display = display_of(cohort.space)
+    elif loaded:
+        cohort, display = loaded.cohort, loaded.display
+    elif images.kind == "layers":
+        table = read_table(images.table, filter(None, [images.id_column])) if images.table else None
+        with Job(**resources) as job:
+            cohort, display = cohort_from_layers(
+                images.layers, table, images.id_column, images.stacks_are_subjects, job
+            )
+    else:
+        raise InputError("The sample is no longer open. Choose File > Open Sample > SVCM.")
+    if on_view and _alike(on_view, display):  # so that the layers and the camera stay as they are
+        cohort, display = replace(cohort, space=on_view.space), on_view
+    if mask.layer:
+        cohort = cohort.with_mask(mask.layer.sampled(display), **rules, **resources)
+    elif images.kind != "files":
+        given, notes = read_mask(mask.files, cohort.space) if mask.files else (None, [])
+        cohort = cohort.with_mask(given, **rules, **resources)
+        kept = [note for note in cohort.warnings if not note.startswith("The mask ")]
+        cohort = replace(cohort, warnings=(*kept, *notes))
+    return CohortMaps.of(cohort, display, resources["progress"], loaded.truth if loaded else None)
+
+
+def _alike(one: Display, other: Display) -> bool:
+    if type(one) is not type(other) or one.unit != other.unit:
+        return False
+    return all(np.array_equal(value, getattr(other.space, name)) for name, value in vars(one.space).items())
+
+
+def _read_files(images: Images, mask: Paths, options: dict[str, Any]) -> Cohort:
+    table, place = (images.table, images.images) if images.table else _without_table(images)
+    return read_cohort(
+        table,
+        place,
+        mask,
+        images.mesh,
+        id_column=images.id_column,
+        image_column=images.image_column,
+        stack_axis=images.stack_axis,
+        **options,
+    )
+
+
+def _without_table(images: Images) -> tuple[pd.DataFrame, str | None]:
+    """A row for every image, which is all that a one-sample test needs."""
+    place = images.images
+    if not isinstance(place, str) or (images.mesh and os.path.isfile(place)):
+        raise InputError("Choose a table with a row for each image, or a folder of images.")
+    if os.path.isfile(place):
+        file = open_image(place, stacked=images.stack_axis in (None, 0))
+        along = (
+            file.count
+            if file.count > 1 or images.stack_axis is None
+            else (*file.grid.shape, 1)[images.stack_axis]
+        )
+        if along < 2:
+            raise InputError(
+                f"{place} is one image. If it is a stack of 2D images, say so under More > 3D file."
+            )
+        return pd.DataFrame(index=range(along)), place
+
+    def is_image(path: Path) -> bool:
+        return is_vertex_file(path) if images.mesh else bool(IMAGE_ENDING.search(path.name))
+
+    if not (files := find_files(place, is_image)):
+        raise InputError(f"No images were found at {place}.")
+    return pd.DataFrame({"image": [str(file.absolute()) for file in files]}), None

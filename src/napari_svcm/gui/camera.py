@@ -1,0 +1,131 @@
+"""Where the viewer looks from, and the letters that say which side is which."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.components.overlays import TextOverlay
+
+from napari_svcm.gui.display import Display, MeshDisplay
+from napari_svcm.gui.layers import tag_of
+
+# The order of the axes (S, A, R): sliced, vertical, horizontal.
+PLANES = {"Axial": (0, 1, 2), "Coronal": (1, 0, 2), "Sagittal": (2, 0, 1)}
+# The line of sight and the upward direction, in (S, A, R).
+SIDES = {
+    "Left": ((0, 0, 1), (1, 0, 0)),
+    "Right": ((0, 0, -1), (1, 0, 0)),
+    "Top": ((-1, 0, 0), (0, 1, 0)),
+    "Bottom": ((1, 0, 0), (0, 1, 0)),
+    "Front": ((0, -1, 0), (1, 0, 0)),
+    "Back": ((0, 1, 0), (1, 0, 0)),
+}
+_ENDS = ("IS", "PA", "LR")
+
+
+class Camera:
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
+        camera, dims = viewer.scene.camera.events, viewer.dims.events
+        for changed in (
+            camera.orientation,
+            camera.angles,
+            dims.order,
+            dims.ndisplay,
+            viewer.layers.events.removed,
+        ):
+            changed.connect(self._mark_sides)
+
+    def face(self, display: Display) -> None:
+        """Stand the data upright, in the middle of the canvas."""
+        viewer = self._viewer
+        viewer.scene.camera.orientation2d = ("up" if display.anatomical else "down", "right")
+        viewer.dims.ndisplay = 3 if isinstance(display, MeshDisplay) else 2
+        if isinstance(display, MeshDisplay):
+            self.look("Left")
+        elif display.ndim == 3:
+            thin = [name for name, order in PLANES.items() if display.shape[order[0]] == 1]
+            middle = np.ravel_multi_index([size // 2 for size in display.space.shape], display.space.shape)
+            self.go_to(display, int(middle))
+            self.look(thin[0] if thin else "Axial")
+        else:
+            viewer.dims.order = tuple(range(viewer.dims.ndim))
+            viewer.reset_view()
+        self._mark_sides()
+
+    def look(self, name: str) -> None:
+        """Turn to one of `PLANES` or `SIDES`."""
+        dims = self._viewer.dims
+        if dims.ndim < 3:
+            return
+        leading, point = dims.ndim - 3, dims.point
+        dims.ndisplay = 2 if name in PLANES else 3
+        dims.order = (*range(leading), *(leading + axis for axis in PLANES.get(name, (0, 1, 2))))
+        if name in SIDES:
+            self._viewer.scene.camera.set_view_direction(*SIDES[name])
+        self.fit()
+        dims.point = point
+
+    def fit(self) -> None:
+        visible = [layer for layer in self._viewer.layers if layer.visible]
+        self._viewer.fit_to_view(layers=visible or None, margin=0.18)  # room for the letters and colour bar
+
+    def go_to(self, display: Display, location: int) -> None:
+        """Bring a location into view: its slices, or its side of the mesh."""
+        dims, point = self._viewer.dims, display.world(location)
+        if isinstance(display, MeshDisplay):
+            outward = display.normals[location].astype(float)
+            if not outward.any():
+                return
+            up = (1, 0, 0) if abs(outward[0]) < 0.9 else (0, 1, 0)
+            self._viewer.scene.camera.set_view_direction(tuple(-outward), up)
+        elif dims.ndim >= len(point):
+            dims.point = (*dims.point[: dims.ndim - len(point)], *point)
+            camera, seen = self._viewer.scene.camera, [dims.point[axis] for axis in dims.displayed]
+            reach = min(self._viewer.canvas.viewbox_size(self._viewer.layers)) / camera.zoom / 2
+            if np.abs(np.subtract(seen, camera.center[-len(seen) :])).max() > reach:
+                camera.center = tuple(seen)
+
+    def zoom_to(self, display: Display, location: int, span: float) -> None:
+        """Show about `span` mm round a location."""
+        self.go_to(display, location)
+        dims, camera, point = self._viewer.dims, self._viewer.scene.camera, display.world(location)
+        world = (*dims.point[: dims.ndim - len(point)], *point)
+        camera.center = tuple(world[axis] for axis in dims.displayed)
+        camera.zoom = min(self._viewer.canvas.viewbox_size(self._viewer.layers)) / span
+
+    def write(self, name: str, text: str, position: str, **style: Any) -> None:
+        """Put text on the canvas, or with none take it away."""
+        overlays, key = self._viewer.canvas.overlays, f"svcm_{name}"
+        if key in overlays:
+            overlays[key].text = text
+            overlays[key].visible = bool(text)
+        elif text:
+            overlays[key] = TextOverlay(text=text, position=position, visible=True, **style)
+
+    def _mark_sides(self) -> None:
+        for side, letter in zip(("left", "right"), self._side_letters(), strict=True):
+            self.write(side, letter, f"middle_{side}", font_size=12, box=False)
+
+    def _side_letters(self) -> tuple[str, str]:
+        """Worked out from the camera, so that they stay true however napari's own buttons turn it."""
+        dims, camera = self._viewer.dims, self._viewer.scene.camera
+        displays = [tag.display for tag in map(tag_of, self._viewer.layers) if tag and tag.display.anatomical]
+        shown = [axis - dims.ndim + 3 for axis in dims.displayed]
+        if not displays or dims.ndim < 3 or min(shown) < 0:
+            return "", ""
+        if dims.ndisplay == 2:
+            rightward = np.array([0.0, 1.0 if camera.orientation[2] == "right" else -1.0])
+        else:
+            rightward = np.cross(camera.up_direction, camera.view_direction)
+            rightward *= 1 if camera.handedness == "left" else -1
+        axis = int(np.abs(rightward).argmax())
+        if abs(rightward[axis]) < 0.8:
+            return "", ""
+        left, right = _ENDS[shown[axis]][:: 1 if rightward[axis] > 0 else -1]
+        doubt = "?" if shown[axis] == 2 and any(map(_sides_unknown, displays)) else ""
+        return left + doubt, right + doubt
+
+
+def _sides_unknown(display: Display) -> bool:
+    return bool(getattr(display.space, "header", {}).get("sides_unknown"))

@@ -1,0 +1,144 @@
+"""A cohort's layers: the subjects as one stack, and their mean, mask and coverage."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from napari.components import ViewerModel
+from psygnal import Signal
+
+from napari_svcm.core.job import Job, Progress
+from napari_svcm.errors import InputError
+from napari_svcm.gui import colours
+from napari_svcm.gui.camera import Camera
+from napari_svcm.gui.display import Display, MeshDisplay
+from napari_svcm.gui.layers import Board, Map, lazy_stack
+from napari_svcm.model.cohort import Cohort
+from napari_svcm.model.table import as_text, column_kinds
+
+_CAPTION_COLUMNS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class CohortMaps:
+    """Worked out in the background, and ready to show. `truth` is a phantom's."""
+
+    cohort: Cohort
+    display: Display
+    maps: tuple[Map, ...]
+    mask: np.ndarray
+    warnings: tuple[str, ...]
+    truth: dict[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        cohort: Cohort,
+        display: Display,
+        progress: Progress | None = None,
+        truth: dict[str, np.ndarray] | None = None,
+    ) -> Self:
+        with Job(progress=progress) as job, job.stage("Finding the mask"):
+            try:
+                selection = cohort.select(np.arange(len(cohort)), job)
+                mask, notes = selection.mask, selection.warnings
+            except InputError as empty:  # shown all the same, since leaving a subject out may mend it
+                mask, notes = np.zeros(cohort.space.shape, bool), (str(empty),)
+        first, mean = cohort.image(0), cohort.mean_image()
+        stack = first if isinstance(display, MeshDisplay) else lazy_stack(cohort.source, display)
+        typical = cohort.values[:: max(len(cohort) // 30, 1), :: max(cohort.values.shape[1] // 5000, 1)]
+        spreads = np.ptp(np.where(np.isfinite(typical), typical, 0), axis=1)
+        typical = typical[spreads <= 2 * np.median(spreads)]  # or one wild image leaves the others grey
+        maps = (
+            Map("coverage", "coverage", cohort.coverage(), colours.Look("viridis", (0, len(cohort)))),
+            Map("mean", "mean", mean, colours.grey(mean)),
+            Map("subjects", "subjects", stack, colours.grey(typical)),
+            Map("mask", "mask", mask, None),
+        )
+        return cls(cohort, display, maps, mask, (*cohort.warnings, *notes), truth or {})
+
+
+class CohortView:
+    subject_changed = Signal(int)
+
+    def __init__(self, viewer: ViewerModel, board: Board, camera: Camera) -> None:
+        self._viewer, self._board, self._camera = viewer, board, camera
+        self.maps: CohortMaps | None = None
+        self.row = 0
+        self._columns: list[str] = []
+        viewer.dims.events.point.connect(self._follow_slider)
+        viewer.layers.events.removed.connect(self._caption)
+        board.visibility_changed.connect(self._caption, max_args=0)
+
+    def present(self, maps: CohortMaps, keep_mask: bool) -> Iterator[None]:
+        """`keep_mask` spares the mask layer, which the user has painted."""
+        self.maps, self.row = maps, 0
+        self.describe_by(())
+        for content in maps.maps:
+            if not (keep_mask and content.slot == "mask"):
+                self._board.put(content, maps.display, visible=content.slot == "subjects")
+            yield
+        self.start_over()
+
+    def start_over(self) -> None:
+        self.go_to(0)
+        dims = self._viewer.dims
+        dims.events.order(value=dims.order)  # napari then fits the slider's label to its new text
+
+    def forget(self) -> None:
+        self.maps = None
+        self._caption()
+
+    def describe_by(self, columns: Any) -> None:
+        """The columns that the caption gives: the model's, or else the table's first few."""
+        if self.maps:
+            kinds = column_kinds(self.maps.cohort.table.head(200))
+            usable = [
+                name for name, kind in kinds.items() if kind in ("number", "factor") and name != "image"
+            ]
+            self._columns = ([name for name in columns if name in kinds] or usable)[:_CAPTION_COLUMNS]
+            self._caption()
+
+    def go_to(self, row: int) -> None:
+        if self.maps is None:
+            return
+        self.row = row
+        display = self.maps.display
+        if isinstance(display, MeshDisplay):
+            image = self.maps.cohort.image(row)
+            self._board.refresh(Map("subjects", "subjects", image, self.maps.maps[2].look), display)
+        elif (axis := self._axis()) is not None:
+            self._viewer.dims.set_point(axis, row)
+        self._caption()
+
+    def _axis(self) -> int | None:
+        layer = self._board.get("subjects")
+        if self.maps is None or layer is None or layer.ndim == self.maps.display.ndim:
+            return None
+        return self._viewer.dims.ndim - layer.ndim if self._viewer.dims.ndim >= layer.ndim else None
+
+    def _follow_slider(self) -> None:
+        if self.maps and (axis := self._axis()) is not None:
+            row = int(np.clip(round(self._viewer.dims.point[axis]), 0, len(self.maps.cohort) - 1))
+            if row != self.row:
+                self.row = row
+                self._caption()
+                self.subject_changed.emit(row)
+
+    def _caption(self) -> None:
+        text, layer = "", self._board.get("subjects")
+        if self.maps and layer is not None:
+            table = self.maps.cohort.table
+            values = (f"{name} {cell_text(table[name].iloc[self.row])}" for name in self._columns)
+            text = ", ".join([self.maps.cohort.labels[self.row], *values])
+            if (axis := self._axis()) is not None:
+                self._viewer.dims.set_axis_label(axis, text)
+        self._camera.write("subject", text if layer is not None and layer.visible else "", "top_left")
+
+
+def cell_text(cell: Any) -> str:
+    if pd.isna(cell):
+        return "n/a"
+    return f"{cell:.4g}" if isinstance(cell, float) and not cell.is_integer() else as_text(cell)

@@ -1,0 +1,85 @@
+"""Colour maps and contrast limits."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from napari.utils import Colormap, CyclicLabelColormap
+from napari.utils.colormaps import ensure_colormap
+
+BLUE, RED, GREEN = "#4f9be8", "#f0654f", "#2fd070"
+_DIVERGING = Colormap(["#1749b3", "#6aa9ee", "#f2f2f2", "#f58a5e", "#c2161f"], name="svcm diverging")
+_WEIGHTS = Colormap(["#0b5226", "#1fb551", "#e9ff3d"], name="svcm weights")
+_LABELS = ("#2fd070", "#ffb020", "#4f9be8", "#f0654f", "#c77dff", "#2ee6e6", "#f5ee4f", "#ff7ac8", "#b0e060")
+_BARE_MESH = (0.5, 0.5, 0.5)
+_SAMPLE = 100_000  # values that are enough to set limits by
+
+
+@dataclass(frozen=True)
+class Look:
+    colormap: Colormap | str
+    limits: tuple[float, float]
+    colorbar: bool = True
+
+
+def diverging(*maps: np.ndarray) -> Look:
+    """Centred on 0, and wide enough for nearly all of each map."""
+    limit = _reach(maps)
+    return Look(_DIVERGING, (-limit, limit))
+
+
+def sequential(*maps: np.ndarray) -> Look:
+    return Look("viridis", (0.0, _reach(maps)))
+
+
+def weights(values: np.ndarray) -> Look:
+    return Look(_WEIGHTS, (0.0, float(np.nanmax(values))), colorbar=False)
+
+
+def grey(image: np.ndarray) -> Look:
+    values = _finite_sample(image)
+    if not values.size:
+        return Look("gray", (0.0, 1.0), colorbar=False)
+    low, high = map(float, np.percentile(values, [0.5, 99.5]))
+    if low == high:
+        low, high = min(float(values.min()), 0.0), max(float(values.max()), 0.0)
+    return Look("gray", (low, high if high > low else low + 1), colorbar=False)
+
+
+def fitting(image: np.ndarray) -> Look:
+    """For a map of unknown meaning: diverging if it reaches well below 0 as well as above."""
+    look = grey(image)
+    if look.limits[0] < -0.1 * abs(look.limits[1]):
+        return diverging(image)
+    return Look("viridis" if image.ndim == 1 else "gray", look.limits)
+
+
+def labels() -> CyclicLabelColormap:
+    """All bright, where napari's own begin with a brown that is lost on a dark image."""
+    return CyclicLabelColormap(["transparent", *_LABELS])
+
+
+def vertex_colours(values: np.ndarray, look: Look | None, *, overlay: bool) -> np.ndarray:
+    """napari leaves a hole round a NaN vertex, so meshes are coloured here. No `look` means labels."""
+    blank = ~np.isfinite(values) if look else values == 0
+    if look:
+        (low, high), table = look.limits, ensure_colormap(look.colormap).map(np.linspace(0, 1, 256))
+        share = (np.where(blank, low, values) - low) / (high - low)
+        colours = table.astype(np.float32)[np.round(np.clip(share, 0, 1) * 255).astype(np.uint8)]
+    else:
+        colours = np.array(labels().map(values.astype(np.int32)), np.float32)
+    colours[blank] = (*_BARE_MESH, 0.0 if overlay else 1.0)
+    return colours
+
+
+def _finite_sample(image: np.ndarray) -> np.ndarray:
+    values = image[np.isfinite(image)]
+    return values[:: max(values.size // _SAMPLE, 1) | 1].astype(np.float64)
+
+
+def _reach(maps: tuple[np.ndarray, ...]) -> float:
+    """Rounded up to two digits, for the colour bar's sake."""
+    samples = [sample[sample != 0] for sample in map(_finite_sample, maps)]
+    reach = max((np.percentile(np.abs(sample), 99.8) for sample in samples if sample.size), default=1.0)
+    unit = 10.0 ** (math.floor(math.log10(reach)) - 1)
+    return math.ceil(reach / unit) * unit

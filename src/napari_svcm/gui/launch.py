@@ -1,0 +1,51 @@
+"""Opening a folder in napari from the command line."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from napari_svcm.errors import InputError
+
+
+def has_display() -> bool:
+    """Whether a window can be opened. Qt would abort the process if asked to open one without."""
+    if os.environ.get("QT_QPA_PLATFORM", "").startswith(("offscreen", "minimal")):
+        return False
+    return sys.platform in ("win32", "darwin") or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+def view(folder: str | os.PathLike[str]) -> None:
+    """Show a saved result with the docks, or a folder of maps, until the window is closed."""
+    open_viewer(folder)
+    import napari
+
+    napari.run()
+
+
+def open_viewer(folder: str | os.PathLike[str]) -> Any:
+    if not os.path.exists(folder):
+        raise InputError(f"{folder} does not exist.")
+    try:
+        import qtpy  # noqa: F401
+    except ImportError as error:
+        raise InputError('The viewer needs Qt. Install it with: pip install "napari[all]"') from error
+    import napari
+
+    from napari_svcm.gui.dock import open_dock
+    from napari_svcm.gui.reader import read_one
+    from napari_svcm.gui.session import session_of
+
+    layers = read_one(Path(folder))  # first, so that a bad folder is refused before a window opens
+    if not has_display():
+        raise InputError(
+            "There is no display to open napari on. Copy the folder to a desktop, or use ssh -X."
+        )
+    viewer = napari.Viewer(title=f"SVCM: {Path(folder).resolve().name}")
+    session = session_of(viewer)
+    for data in layers:
+        viewer.add_layer(napari.layers.Layer.create(*data))
+    if session.maps:
+        open_dock(viewer, "Analysis")
+        open_dock(viewer, "Results")
+    return viewer

@@ -1,0 +1,294 @@
+"""Maps as napari layers. Each kind of map has one slot, whose layer is reused, so the list stays short."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer, Surface
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from napari_svcm.gui.colours import Look, labels, vertex_colours
+from napari_svcm.gui.display import Display, MeshDisplay
+from napari_svcm.model.gather import Source
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+COHORT_SLOTS = ("template", "coverage", "mean", "subjects", "mask")
+SUBJECT_SLOTS = ("observed", "predicted", "subject map")  # one subject's, shown side by side
+RESULT_SLOTS = (
+    *SUBJECT_SLOTS,
+    *("null", "truth", "diagnostic", "compared", "backdrop", "sd", "statistic", "p", "beta"),
+    *("significant", "clusters", "weights"),
+)
+_STACKING = (*COHORT_SLOTS, *RESULT_SLOTS)  # from the bottom up
+_RELIGHT_MS = 60  # after a mesh stops turning
+_WORTH_KEEPING = ("beta", "statistic", "clusters", "mask")  # when another result is opened
+_KEY = "napari-svcm"
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """Values on a cohort's own grid or mesh, or a source of one image a subject. No `look` means labels."""
+
+    slot: str
+    name: str
+    values: Any
+    look: Look | None
+
+
+@dataclass(eq=False)
+class Tag:
+    """Kept in a layer's metadata. `offer` is a cohort or result that a reader hands to the docks."""
+
+    display: Display
+    slot: str = ""
+    offer: Any = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tag":
+        return Tag(self.display)  # a duplicated layer is the user's own, and stays as it is
+
+
+def tag_of(layer: Layer) -> Tag | None:
+    return tag_in(layer.metadata)
+
+
+def tag_in(metadata: dict[str, Any]) -> Tag | None:
+    tag = metadata.get(_KEY)
+    return tag if isinstance(tag, Tag) else None
+
+
+def layer_data(content: Map, display: Display, visible: bool = True, offer: Any = None) -> LayerData:
+    data = _data(content, display)
+    options = display.placement()
+    if not isinstance(display, MeshDisplay) and data.ndim > display.ndim:
+        options = _with_leading_axis(options)
+    options.update(
+        name=_plain(content.name), visible=visible, metadata={_KEY: Tag(display, content.slot, offer)}
+    )
+    if content.look:
+        options.update(colormap=content.look.colormap, contrast_limits=content.look.limits)
+    if isinstance(display, MeshDisplay):
+        options.setdefault("contrast_limits", (0, 1))
+        paint = _paint(data[2], content.look, content.slot, display.shade((0, 0, 1)))
+        return data, {**options, "vertex_colors": paint, "shading": "none"}, "surface"
+    if content.look is None:
+        return (
+            data,
+            {**options, "colormap": labels(), "opacity": 0.3 if content.slot == "mask" else 1.0},
+            "labels",
+        )
+    return data, {**options, "rgb": False}, "image"
+
+
+def lazy_stack(source: Source, display: Any, dtype: Any = np.float32) -> da.Array:
+    """One array with subjects first, of which only the image on view is read."""
+    read = lru_cache(4)(lambda row: display.shown(np.asarray(source.read(row), dtype))[None])
+    return da.map_blocks(
+        lambda block_id=None: read(block_id[0]),
+        chunks=((1,) * len(source), *((size,) for size in display.shape)),
+        meta=np.empty((0,) * (display.ndim + 1), dtype),
+        name=f"subjects-{uuid4().hex}",
+    )
+
+
+class Board:
+    """The plugin's layers in one viewer, by slot. The user may delete any of them at any time."""
+
+    visibility_changed = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._layers, self._camera = viewer.layers, viewer.scene.camera
+        self._turning = QTimer()
+        self._turning.setSingleShot(True)
+        self._turning.timeout.connect(self._relight)
+        self._camera.events.angles.connect(self._on_turn)
+        self._contents: dict[str, Map] = {}
+        self._displays: dict[str, Display] = {}
+        self._spent: list[Layer] = []
+
+    def get(self, slot: str) -> Layer | None:
+        return next((layer for layer in self._layers if slot_of(layer) == slot), None)
+
+    def put(self, content: Map, display: Display, visible: bool | None = None) -> None:
+        """A new layer is hidden unless `visible`. A look that is already set leaves the user's changes."""
+        layer, previous = self.get(content.slot), self._contents.get(content.slot)
+        tag = None if layer is None else tag_of(layer)
+        if layer is not None and tag and not _interchangeable(tag.display, display):
+            self.drop(content.slot)
+            layer = None
+        self._contents[content.slot], self._displays[content.slot] = content, display
+        if layer is None or tag is None:
+            layer = self._add(content, display, bool(visible))
+        else:
+            tag.display = display
+            layer.data = _data(content, display)
+            if previous is None or previous.name != content.name:
+                layer.name = _plain(content.name)
+            if content.look and (previous is None or previous.look is not content.look):
+                layer.colormap = content.look.colormap
+                set_limits(layer, content.look.limits)
+        self.show(content.slot, layer.visible if visible is None else visible)
+
+    def refresh(self, content: Map, display: Display) -> None:
+        """Like `put`, but a deleted layer stays away."""
+        if self.get(content.slot) is not None:
+            self.put(content, display)
+
+    def look(self, slot: str) -> Look | None:
+        return self._contents[slot].look if slot in self._contents else None
+
+    def has(self, slot: str) -> bool:
+        return slot in self._contents or self.get(slot) is not None
+
+    def restore(self, slot: str) -> None:
+        if slot in self._contents and self.get(slot) is None:
+            self.put(self._contents[slot], self._displays[slot])
+
+    def redraw(self, display: Display) -> None:
+        for slot, content in list(self._contents.items()):
+            if self._displays[slot].space is display.space:
+                self._displays[slot] = display
+                self.refresh(content, display)
+
+    def show(self, slot: str, visible: bool = True) -> None:
+        if (layer := self.get(slot)) is None:
+            return
+        if layer.visible != visible:
+            layer.visible = visible
+        self._dress(layer)
+
+    def drop(self, *slots: str) -> None:
+        for slot in slots:
+            self._contents.pop(slot, None)
+        self.shelve(*slots)
+
+    def shelve(self, *slots: str) -> None:
+        """Take these layers out of the list, until `restore`."""
+        for slot in slots:
+            if (layer := self.get(slot)) is not None:
+                self._layers.remove(layer)
+
+    def copy(self, slot: str, to: str) -> None:
+        if slot in self._contents and self.get(to) is None:
+            self.put(replace(self._contents[slot], slot=to, name=to), self._displays[slot])
+
+    def release(self, *slots: str, sparing: Layer | None = None) -> None:
+        """Hide these layers and leave them to the user, as they are."""
+        for slot in slots if sparing is None else ():
+            self._contents.pop(slot, None)
+        for layer in self._layers:
+            if layer is not sparing and (tag := tag_of(layer)) and tag.slot in slots:
+                layer.metadata[_KEY] = replace(tag, slot="")
+                layer.visible, layer.name = False, f"{layer.name} (earlier)"
+                if tag.slot not in _WORTH_KEEPING:
+                    self._spent.append(layer)
+
+    def take_in(self, layer: Layer) -> None:
+        """Follow a layer that has just entered the viewer."""
+        self.release(slot_of(layer) or "none", sparing=layer)
+        layer.events.visible.connect(self._on_restyle)
+        layer.events.visible.connect(self._on_visibility)
+        if isinstance(layer, Surface):
+            layer.events.contrast_limits.connect(self._on_restyle)
+            layer.events.colormap.connect(self._on_restyle)
+
+    def note(self, display: Display, *contents: Map) -> None:
+        """Record what the layers that a reader made are showing."""
+        for content in contents:
+            self._contents[content.slot], self._displays[content.slot] = content, display
+            if (layer := self.get(content.slot)) is not None:
+                layer.name = _plain(content.name)
+
+    def tidy(self) -> None:
+        """After a reader has added layers on top: clear away what they replace, and restack."""
+        while self._spent:
+            if (layer := self._spent.pop()) in self._layers:
+                self._layers.remove(layer)
+        ours = [layer for layer in self._layers if slot_of(layer)]
+        stacked = sorted(ours, key=lambda layer: _STACKING.index(slot_of(layer)))
+        for layer in stacked if stacked != ours else ():
+            self._layers.move(self._layers.index(layer), len(self._layers))
+
+    def _add(self, content: Map, display: Display, visible: bool) -> Layer:
+        layer = Layer.create(*layer_data(content, display, visible))
+        higher = _STACKING[_STACKING.index(content.slot) + 1 :]
+        above = [index for index, other in enumerate(self._layers) if slot_of(other) in higher]
+        self._layers.insert(min(above, default=len(self._layers)), layer)
+        return layer
+
+    def _on_visibility(self) -> None:
+        self.visibility_changed.emit()
+
+    def _on_restyle(self, event: Any) -> None:
+        self._dress(event.source)
+
+    def _dress(self, layer: Layer) -> None:
+        """Colour bars and the colours of a mesh are costly, and so wait until the layer is seen."""
+        if not layer.visible:
+            return
+        slot = slot_of(layer)
+        content = self._contents.get(slot)
+        if content and content.look and layer.colorbar.visible != content.look.colorbar:
+            layer.colorbar.size, layer.colorbar.font_size = (12, 110), 8
+            layer.colorbar.visible = content.look.colorbar
+        tag = tag_of(layer)
+        if tag and isinstance(tag.display, MeshDisplay) and (content or not slot):
+            look = None if content and content.look is None else Look(layer.colormap, layer.contrast_limits)
+            shade = tag.display.shade(self._camera.view_direction)
+            layer.vertex_colors = _paint(layer.vertex_values, look, slot, shade)
+
+    def _on_turn(self) -> None:
+        self._turning.start(_RELIGHT_MS)
+
+    def _relight(self) -> None:
+        for layer in self._layers:
+            if isinstance(layer, Surface):
+                self._dress(layer)
+
+
+def _paint(values: np.ndarray, look: Look | None, slot: str, shade: np.ndarray) -> np.ndarray:
+    colours = vertex_colours(values, look, overlay=slot == "weights")
+    colours[:, :3] *= shade[:, None]
+    return colours
+
+
+def set_limits(layer: Layer, limits: tuple[float, float]) -> None:
+    layer.contrast_limits = limits
+    layer.contrast_limits_range = limits
+
+
+def slot_of(layer: Layer) -> str:
+    tag = tag_of(layer)
+    return tag.slot if tag else ""
+
+
+def _data(content: Map, display: Display) -> Any:
+    if isinstance(display, MeshDisplay):
+        return display.vertices, display.faces, np.asarray(content.values, np.float32)
+    if isinstance(content.values, da.Array):
+        return content.values
+    # Small integers keep napari from running parallel kernels of its own beside ours.
+    dtype = np.float32 if content.look else np.min_scalar_type(int(content.values.max()))
+    return display.shown(content.values.astype(dtype))
+
+
+def _interchangeable(old: Display, new: Display) -> bool:
+    both_meshes = isinstance(old, MeshDisplay) and isinstance(new, MeshDisplay)
+    return old is new or (both_meshes and old.space is new.space)
+
+
+def _with_leading_axis(placement: dict[str, Any]) -> dict[str, Any]:
+    label = str(-len(placement["units"]) - 1)  # napari's default, which leaves the slider's label to us
+    leading = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": label}
+    return {key: (leading[key], *value) if key in leading else value for key, value in placement.items()}
+
+
+def _plain(name: str) -> str:
+    """napari shows a layer's name in a tooltip, which would take a tag for HTML."""
+    return re.sub(r"<(?=\s*[/!?]?[A-Za-z][^>]*>)", "\u2039", name).replace("&lt;", "\u2039")

@@ -1,0 +1,54 @@
+"""Maps side by side, through napari's grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from napari.components import ViewerModel
+
+from napari_svcm.gui.camera import Camera
+from napari_svcm.gui.layers import Board, slot_of
+
+
+class Panes:
+    def __init__(self, viewer: ViewerModel, board: Board, camera: Camera) -> None:
+        self._viewer, self._board, self._camera = viewer, board, camera
+        self.slots: Sequence[str] = ()
+        self._grid_before: dict[str, Any] = {}
+        for changed in (viewer.layers.events.inserted, viewer.layers.events.removed):
+            changed.connect(self._set_stride, position="last")
+
+    def split(self, slots: Sequence[str]) -> None:
+        """A pane for each of these layers. The last has the slot "backdrop" behind it, if that is filled."""
+        grid, layers, before = self._viewer.canvas.grid, self._viewer.layers, len(self.slots)
+        self._name(slots)
+        backdrop, last = self._board.get("backdrop"), self._board.get(slots[-1])
+        if backdrop is not None and last is not None and layers.index(backdrop) != layers.index(last) - 1:
+            layers.move(layers.index(backdrop), layers.index(last))
+        if not before:
+            self._grid_before = {"enabled": grid.enabled, "stride": grid.stride, "shape": grid.shape}
+        self._set_stride()
+        grid.shape, grid.enabled = (-1, -1), True
+        if before != len(slots):
+            self._camera.fit()
+
+    def join(self) -> None:
+        if self.slots:
+            self._name(())
+            for name, value in self._grid_before.items():
+                setattr(self._viewer.canvas.grid, name, value)
+            self._camera.fit()
+
+    def _name(self, slots: Sequence[str]) -> None:
+        for slot in {*self.slots, *slots}:
+            if (layer := self._board.get(slot)) is not None:
+                layer.name_overlay.position, layer.name_overlay.font_size = "bottom_center", 9
+                layer.name_overlay.visible = slot in slots
+        self.slots = slots
+
+    def _set_stride(self) -> None:
+        """napari puts `stride` layers in each pane, so the second pane can be made to start at the backdrop."""
+        if self.slots:
+            places = [
+                index for index, layer in enumerate(self._viewer.layers) if slot_of(layer) == "backdrop"
+            ]
+            self._viewer.canvas.grid.stride = max(places[0], 1) if places else 1

@@ -1,0 +1,80 @@
+"""A small matplotlib canvas in napari's colours, drawn only while it can be seen."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from napari.components import ViewerModel
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QSize, QTimer
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_svcm.gui.widgets import tooltip
+
+
+class Plot(FigureCanvasQTAgg):
+    def __init__(self, viewer: ViewerModel, height: int, tip: str) -> None:
+        super().__init__(Figure(layout="constrained", facecolor="none"))
+        self._viewer = viewer
+        self._painter: Callable[[Axes], object] | None = None
+        self._due = QTimer(self)
+        self._due.setSingleShot(True)
+        self._due.timeout.connect(self._repaint)
+        self._outdated = True
+        self.setMinimumHeight(height)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)
+        self.setToolTip(tooltip(tip))
+
+    @property
+    def ink(self) -> str:
+        return get_theme(self._viewer.theme).text.as_hex()
+
+    def plot(self, painter: Callable[[Axes], object] | None, delay_ms: int = 0) -> None:
+        """A later call within the delay replaces this one."""
+        self._painter, self._outdated = painter, True
+        if self.isVisible():
+            self._due.start(delay_ms)
+
+    def sizeHint(self) -> QSize:
+        return QSize(200, self.minimumHeight())
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._repaint()
+
+    def wheelEvent(self, event: Any) -> None:
+        event.ignore()  # so that the panel scrolls
+
+    def _repaint(self) -> None:
+        if not self._outdated:
+            return
+        self._outdated = False
+        background = get_theme(self._viewer.theme).background.as_hex()
+        self.figure.clear()
+        self.figure.set_facecolor(background)
+        if self._painter:
+            axes = self.figure.add_subplot(facecolor=background)
+            self._painter(axes)
+            for each in self.figure.axes:
+                self._style(each)
+        self.draw_idle()
+
+    def _style(self, axes: Axes) -> None:
+        ink = self.ink
+        axes.tick_params(which="both", colors=ink, labelsize=8, length=2)
+        for spine in axes.spines.values():
+            spine.set_color((ink, 0.3))
+        for axis in (axes.xaxis, axes.yaxis):
+            texts: list[Text] = [axis.label, axis.get_offset_text()]
+            for text in texts:
+                text.set(color=ink, fontsize=8)
+
+
+def literal(text: object, most: int = 32) -> str:
+    """A user's text for a plot: shortened, and never read as mathematics."""
+    text = str(text)
+    short = text if len(text) <= most else f"{text[: most // 2 - 1]}\u2026{text[-(most // 2) :]}"
+    return short.replace("$", r"\$")

@@ -1,0 +1,1 @@
+"""The Results dock, one module a panel."""

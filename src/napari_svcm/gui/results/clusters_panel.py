@@ -1,0 +1,335 @@
+"""Corrected tests, and their clusters as a Labels layer and a table."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from magicgui import widgets as mg
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor
+
+from napari_svcm.errors import InputError
+from napari_svcm.gui import colours
+from napari_svcm.gui.display import position
+from napari_svcm.gui.layers import Map
+from napari_svcm.gui.series import ResultMaps
+from napari_svcm.gui.widgets import (
+    WARNING,
+    Box,
+    Choice,
+    Fold,
+    Note,
+    Number,
+    PathEdit,
+    Rows,
+    ask_where,
+    bullets,
+    button,
+    line,
+    row,
+    tooltip,
+    whole_number,
+)
+from napari_svcm.gui.worker import Link, Runner
+from napari_svcm.inference.clusters import PAPER_MIN_SIZE, check_atlas, check_threshold, threshold
+from napari_svcm.inference.corrections import check_correction, correct
+from napari_svcm.io.atlas import read_atlas
+from napari_svcm.io.tables import write_table
+from napari_svcm.model import limits
+from napari_svcm.model.testing import Corrected, Test, Thresholded
+from napari_svcm.report.html import write_report
+
+if TYPE_CHECKING:
+    from napari_svcm.gui.results.dock import ResultsDock
+
+_METHODS = [
+    ("Family-wise, by permutation", "fwe"),
+    ("Family-wise, fast (approximate)", "fwe-fast"),
+    ("False discovery rate", "fdr"),
+    ("Bonferroni", "bonferroni"),
+    ("Cluster mass, by permutation", "cluster-mass"),
+    ("TFCE, by permutation", "tfce"),
+    ("None (uncorrected)", None),
+]
+_MOST_ROWS = 500
+_TABLES = "Tab-separated (*.tsv);;Comma-separated (*.csv)"
+
+
+class ClustersPanel(Box):
+    def __init__(self, dock: "ResultsDock") -> None:
+        super().__init__()
+        self._dock, self._session = dock, dock.session
+        self.found: Thresholded | None = None
+        self.method = Choice(
+            _METHODS,
+            "How to allow for testing many places. Permutation repeats the whole adaptive procedure, and is the one to report.",
+        )
+        self.alpha = Number("The threshold", "The largest p-value that counts as significant.", 0.05)
+        self.min_size = Number(
+            "The least size", "Leave out clusters with fewer voxels or vertices than this.", blank="any size"
+        )
+        self.atlas = PathEdit(
+            "A label image or annotation in the images' space, to name the regions.", "optional"
+        )
+        self.right_atlas = PathEdit("The right hemisphere's annotation.", "optional")
+        self.names = PathEdit("The regions' numbers and names.", "found beside the atlas")
+        self.permutations = whole_number(
+            "The least p-value is 1 over this plus 1.", 1000, 1, limits.MAX_PERMUTATIONS
+        )
+        self.seed = whole_number("The same seed gives the same p-values.", 0, 0, 2**31 - 1)
+        self.cluster_p = Number(
+            "The forming threshold",
+            "For cluster mass: the uncorrected p-value that forms the clusters.",
+            0.001,
+        )
+        self.scheduler = mg.LineEdit(
+            tooltip=tooltip("The address of a dask scheduler, to run the permutations on a cluster.")
+        )
+        self.scheduler.native.setPlaceholderText("this computer")
+        self.find = button(
+            "Find clusters",
+            "Correct the test on view, at the scale on view, and list what survives.",
+            self.run,
+        )
+        self.summary, self.warnings = Note(), Note()
+        self.rows = Rows("Click a cluster to go to its peak.")
+        self.rows.setMinimumHeight(110)
+        self.export_table = button("Save table", "Write this table for a spreadsheet.", self._export_table)
+        self.export_means = button(
+            "Save means", "Write each subject's mean over each cluster.", self._export_means
+        )
+        self.report = button(
+            "Save report",
+            "Write one HTML page with the design, the checks, every test and a methods paragraph.",
+            self._export_report,
+        )
+        self._right_atlas_row = row("and right", self.right_atlas)
+        self.advanced = Fold(
+            "Advanced",
+            row("Permutations", self.permutations),
+            row("Seed", self.seed),
+            row("Forming p", self.cluster_p),
+            row("Atlas names", self.names),
+            row("Scheduler", self.scheduler),
+        )
+        self.fill(
+            row("Correction", self.method),
+            row("p, least size", self.alpha, self.min_size),
+            row("Atlas", self.atlas),
+            self._right_atlas_row,
+            self.advanced,
+            self.find,
+            self.summary,
+            self.warnings,
+            self.rows,
+            line(self.export_table, self.export_means, self.report),
+        )
+        self.method.changed.connect(self._on_method, max_args=0)
+        self.rows.itemSelectionChanged.connect(self._go_to_peak)
+        self.rows.cellClicked.connect(self._go_to_peak)
+        dock.long.started.connect(self._allow)
+        dock.long.ended.connect(self._allow, max_args=0)
+        dock.listen(self._session.maps_changed, self._recall)
+        self._recall()
+
+    def run(self) -> None:
+        maps, scale, method = self._session.maps, self._session.scale, self.method.value
+        if maps is None or self._dock.long.busy:
+            return
+        with self._dock.refusals():
+            alpha, size = self.alpha.number(), self.min_size.number()
+            size = int(size) if size is not None and size.is_integer() else size
+            check_threshold(alpha, size)
+            asked = (self.permutations.value, self.seed.value, self.cluster_p.number())
+            if method:
+                check_correction(method, *asked)
+            atlases = [
+                path for path in (self.atlas.path, self._two_parts() and self.right_atlas.path) if path
+            ]
+            names, client, fit = self.names.path, self.scheduler.value.strip() or None, maps.fit
+
+            def work(link: Link) -> None:
+                link.progress("Reading the atlas" if atlases else "Testing", 0)
+                atlas = read_atlas(atlases, fit.space, names) if atlases else None
+                if atlas:
+                    check_atlas(atlas, fit.mask)
+                test = fit.test(
+                    maps.test.hypothesis.text,
+                    scale,
+                    alternative=maps.test.alternative,
+                    progress=link.progress,
+                )
+                source: Test | Corrected | None = _made_already(test, method, *asked) if method else test
+                if source is None:
+                    source = correct(
+                        test, method, *asked[:2], cluster_p=asked[2], progress=link.progress, client=client
+                    )
+                link.progress("Finding clusters", 0)
+                self._dock.deliver(link, fit, self._present, threshold(source, alpha, size, atlas))
+
+            self._dock.long.start("clusters", work)
+
+    def _present(self, found: Thresholded) -> Iterator[None]:
+        session, test = self._session, found.test
+        assert session.maps
+        if not _same_question(test, session.maps):
+            self._dock.say(
+                f"The clusters of {test.hypothesis.text} are ready. Choose it under Test to see them."
+            )
+            return
+        session.set_scale(test.scale)
+        self._tabulate(found)
+        yield
+        self._draw(found)
+        if len(found.peaks):
+            session.show("clusters")
+            session.camera.go_to(session.maps.display, int(found.peaks[0]))
+
+    def _draw(self, found: Thresholded) -> None:
+        session, text = self._session, found.test.hypothesis.text
+        if not len(found.peaks):
+            session.board.drop("clusters", "significant")
+            session.show("p" if session.shown in ("clusters", "significant") else session.shown)
+            return
+        how = found.source.method if isinstance(found.source, Corrected) else "uncorrected"
+        evidence = found.signed_neglog10p
+        look = (colours.diverging if found.test.kind == "t" else colours.sequential)(evidence)
+        session.put(Map("significant", f"-log10 p ({how}): {text}", evidence, look), show=False)
+        session.put(Map("clusters", f"clusters ({how}): {text}", found.labels, None), show=False)
+        session.shown_changed.emit()
+
+    def _recall(self) -> None:
+        """The clusters that this hypothesis has already, as a reopened result may."""
+        maps = self._session.maps
+        self._right_atlas_row.native.setVisible(self._two_parts())
+        tests = [test for test in maps.fit.tests if _same_question(test, maps)] if maps else []
+        made = [test.clustering for test in tests] + [
+            each.clustering for test in tests for each in test.corrections.values()
+        ]
+        found = next(filter(None, reversed(made)), None)
+        self._tabulate(found)
+        if found:
+            self._put(found)
+            self._draw(found)
+
+    def _put(self, found: Thresholded) -> None:
+        source = found.source
+        self.method.value = source.method if isinstance(source, Corrected) else None
+        self.alpha.put(found.alpha)
+        self.min_size.put(found.min_size if found.min_size > 1 or source is found.test else None)
+        if isinstance(source, Corrected) and source.permutations and not source.exhaustive:
+            self.permutations.value, self.seed.value = (
+                source.permutations - 1,
+                min(source.seed or 0, self.seed.max),
+            )
+
+    def _tabulate(self, found: Thresholded | None) -> None:
+        self.found, maps = found, self._session.maps
+        self.warnings.say(bullets(found.warnings) if found else "", WARNING)
+        self._allow()
+        if found is None or maps is None:
+            self.summary.say()
+            self.rows.put([], [])
+            return
+        table, name = found.table.head(_MOST_ROWS), maps.fit.space.location_name
+        measure = next(column for column in table.columns if column.startswith("mm"))
+        cut = (
+            f" The largest {_MOST_ROWS} are listed; Save table has all."
+            if len(found.peaks) > _MOST_ROWS
+            else ""
+        )
+        self.summary.say(f"{found.summary} Scale: {self._session.radius_text(found.test.scale)}.{cut}")
+        columns = {
+            "#": table["cluster"].map(str),
+            name: table[name].map("{:,}".format),
+            found.test.kind: table[found.test.kind].map("{:.2f}".format),
+            "p": table["p"].map("{:.2g}".format),
+            "regions": table["regions"].fillna(""),
+            "peak": [position(maps.display, peak) for peak in found.peaks[:_MOST_ROWS]],
+            "effect": table["effect"].map("{:.3g}".format),
+            measure: table[measure].map("{:,.6g}".format),
+        }
+        empty = {
+            "regions": not any(columns["regions"]),
+            "effect": found.test.kind == "F",
+            measure: maps.display.unit == "px",
+        }
+        columns = {title: cells for title, cells in columns.items() if not empty.get(title)}
+        self.rows.put(list(columns), list(zip(*columns.values(), strict=True)))
+        for index, colour in enumerate(
+            colours.labels().map(table["cluster"].to_numpy("int32")) if len(table) else ()
+        ):
+            self.rows.item(index, 0).setData(
+                Qt.ItemDataRole.DecorationRole, QColor.fromRgbF(*map(float, colour))
+            )
+        self.rows.resizeColumnToContents(0)
+
+    def _go_to_peak(self, *_: object) -> None:
+        session, index = self._session, self.rows.currentRow()
+        if self.found and session.maps and index >= 0:
+            peak = int(self.found.peaks[index])
+            if session.scale != self.found.test.scale:
+                session.set_scale(self.found.test.scale)
+            session.camera.go_to(session.maps.display, peak)
+            self._dock.voxel.inspect(peak)
+
+    def _on_method(self) -> None:
+        self.min_size.native.setPlaceholderText(
+            "any size" if self.method.value else f"{PAPER_MIN_SIZE}, as in the paper"
+        )
+
+    def _allow(self) -> None:
+        idle = not self._dock.long.busy
+        self.find.enabled = self.report.enabled = idle
+        self.export_table.enabled = self.found is not None
+        self.export_means.enabled = idle and self.found is not None and len(self.found.peaks) > 0
+
+    def _two_parts(self) -> bool:
+        return len(getattr(self._session.fit and self._session.fit.space, "parts", ())) == 2
+
+    def _export_table(self) -> None:
+        if (found := self.found) and (path := ask_where(self, "Save the clusters", "clusters.tsv", _TABLES)):
+            self._write(self._dock.quick, path, lambda: write_table(found.table, path))
+
+    def _export_means(self) -> None:
+        if (found := self.found) and (
+            path := ask_where(self, "Save the subjects' means", "cluster_means.tsv", _TABLES)
+        ):
+            self._write(self._dock.long, path, lambda: write_table(found.subject_means(), path))
+
+    def _export_report(self) -> None:
+        if (fit := self._session.fit) and (
+            path := ask_where(self, "Save the report", "report.html", "Web page (*.html)")
+        ):
+            self._write(self._dock.long, path, lambda: write_report(fit, path))
+
+    def _write(self, runner: Runner, path: Path, write: Callable[[], object]) -> None:
+        def work(link: Link) -> None:
+            link.progress(f"Writing {path.name}", 0)
+            try:
+                write()
+            except OSError as error:
+                raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+            link.show(lambda: self._dock.say(f"Saved {path}."))
+
+        self._dock.say()
+        runner.start(str(path), work)
+
+
+def _same_question(test: Test, maps: ResultMaps) -> bool:
+    return (test.hypothesis.text, test.alternative) == (maps.test.hypothesis.text, maps.test.alternative)
+
+
+def _made_already(
+    test: Test, method: str, permutations: int, seed: int, cluster_p: float
+) -> Corrected | None:
+    """So that another threshold or atlas costs no new permutations."""
+    made = test.corrections.get(method)
+    if made is None or made.permutations is None:
+        return made
+    same_draws = (
+        made.permutations <= permutations
+        if made.exhaustive
+        else (made.permutations - 1, made.seed) == (permutations, seed)
+    )
+    return made if same_draws and made.record.cluster_p in (None, cluster_p) else None

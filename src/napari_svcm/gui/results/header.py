@@ -1,0 +1,218 @@
+"""Always in sight: the hypothesis, the map on view, the scale slider and the view buttons."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from magicgui import widgets as mg
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QComboBox
+
+from napari_svcm.gui.camera import PLANES, SIDES
+from napari_svcm.gui.display import MeshDisplay
+from napari_svcm.gui.series import DIAGNOSTICS, SERIES_SLOTS, ResultMaps, diagnostic
+from napari_svcm.gui.widgets import Box, Choice, button, line, row, tooltip, whole_number
+from napari_svcm.gui.worker import Link
+from napari_svcm.model.hypothesis import parse_hypothesis
+
+if TYPE_CHECKING:
+    from napari_svcm.gui.results.dock import ResultsDock
+
+_FRAME_MS = 350
+_OTHERS = {
+    "truth": "True effect",
+    "clusters": "Clusters",
+    "significant": "-log10 p in the clusters",
+    "subject map": "The chosen subject's maps",
+    "null": "False positives of the null check",
+    "subjects": "Subjects' images",
+    "mean": "Mean image",
+    "coverage": "Coverage",
+    "mask": "Mask",
+}
+
+
+class Header(Box):
+    def __init__(self, dock: "ResultsDock") -> None:
+        super().__init__()
+        self._dock, self._session = dock, dock.session
+        self._diagnostic = DIAGNOSTICS[0]
+        self.hypothesis = Choice(
+            tip="Pick a term, or type a hypothesis such as a - b = 0.1 and press Enter. Nothing is refitted."
+        )
+        self.hypothesis.native.setEditable(True)
+        self.hypothesis.native.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
+        self.hypothesis.native.setCompleter(None)
+        self.hypothesis.native.lineEdit().setStyleSheet("background: transparent; padding: 0;")
+        self.side = Choice(
+            [("two-sided", "two-sided"), ("greater", "greater"), ("less", "less")],
+            "Whether effects of either sign count, or only those above or below the value tested.",
+        )
+        self.side.native.setFixedWidth(108)
+        self.map = Choice(tip="The map on view. The others are hidden in the layer list.")
+        self.component = whole_number(
+            "Which of the patterns in which subjects deviate from the model.", 1, 1, 1
+        )
+        self.component_slider = _slider(
+            "Which of the patterns in which subjects deviate from the model, strongest first."
+        )
+        self.scale = _slider("From least squares on the left to the widest neighbourhood on the right.")
+        self.radius = mg.Label()
+        self.radius.native.setFixedWidth(112)
+        self.play = button("\u25b6", "Play the scales in turn, and watch the noise fall.", self._toggle_play)
+        self.play.native.setFixedWidth(28)
+        self.planes = line(*(self._view_button(name, f"Show {name.lower()} slices.") for name in PLANES))
+        self.sides = line(
+            *(self._view_button(name, f"Look at the surface's {name.lower()}.") for name in SIDES)
+        )
+        self._component_row = row("Component", self.component_slider, self.component)
+        self._controls = Box(
+            row("Test", self.hypothesis, self.side),
+            row("Show", self.map),
+            self._component_row,
+            row("Scale", self.play, self.scale, self.radius),
+        )
+        self.fill(self._controls, self.planes, self.sides)
+
+        self._player = QTimer(self.native)
+        self._player.setInterval(_FRAME_MS)
+        self._player.timeout.connect(self._next_frame)
+        self.hypothesis.native.activated.connect(self.test)
+        self.hypothesis.native.lineEdit().returnPressed.connect(self.test)
+        self.side.changed.connect(self.test, max_args=0)
+        self.map.changed.connect(self._choose)
+        self.scale.changed.connect(self._session.set_scale)
+        self.component_slider.changed.connect(self.component.native.setValue)
+        self.component.changed.connect(self._on_component)
+        dock.quick.ended.connect(self._name_test, max_args=0)
+        for signal, slot in (
+            (self._session.fit_changed, self._on_fit),
+            (self._session.maps_changed, self._on_maps),
+            (self._session.cohort_changed, self._offer_views),
+            (self._session.scale_changed, self._on_scale),
+            (self._session.shown_changed, self._offer_maps),
+        ):
+            dock.listen(signal, slot)
+            slot()
+
+    def test(self, *_: object) -> None:
+        maps, text, side = self._session.maps, self.hypothesis.native.currentText().strip(), self.side.value
+        if maps is None or (text, side) == (maps.test.hypothesis.text, maps.test.alternative):
+            return
+
+        def work(link: Link) -> None:
+            tested = ResultMaps.of(maps.fit, maps.display, text, side, link.progress)
+            self._dock.deliver(link, maps.fit, self._session.present, tested)
+
+        with self._dock.refusals():
+            if len(parse_hypothesis(text, maps.fit.terms, maps.fit.design.factors).matrix) > 1:
+                side = "two-sided"  # F has no sign
+            self._asking = True
+            self._dock.quick.start("test", work)
+
+    def show_diagnostic(self, kind: str) -> None:
+        if (maps := self._session.maps) is None:
+            return
+        self._diagnostic, component = kind, self.component.value - 1
+
+        def work(link: Link) -> None:
+            self._dock.deliver(
+                link, maps.fit, self._session.put, diagnostic(maps.fit, kind, maps.term, component)
+            )
+
+        self._dock.quick.start("diagnostic", work)
+
+    def _view_button(self, name: str, tip: str) -> mg.PushButton:
+        return button(name, tip, partial(self._session.camera.look, name))
+
+    def _choose(self, choice: str) -> None:
+        self._dock.say()
+        if choice in DIAGNOSTICS:
+            self.show_diagnostic(choice)
+        else:
+            self._session.show(choice)
+
+    def _on_component(self, number: int) -> None:
+        self.component_slider.value = number
+        self.show_diagnostic("eigenfunction")
+
+    def _toggle_play(self) -> None:
+        if self._player.isActive():
+            self._stop()
+        else:
+            if self._session.shown not in SERIES_SLOTS:
+                self._session.show("beta")
+            self._session.set_scale(0 if self.scale.value == self.scale.max else self.scale.value)
+            self.play.text = "\u25a0"
+            self._player.start()
+
+    def _next_frame(self) -> None:
+        self._session.set_scale(self._session.scale + 1)
+        if self.scale.value == self.scale.max:
+            self._stop()
+
+    def _stop(self) -> None:
+        self._player.stop()
+        self.play.text = "\u25b6"
+
+    def _on_fit(self) -> None:
+        fit, self._diagnostic, self._asking = self._session.fit, DIAGNOSTICS[0], False
+        self._controls.enabled = fit is not None
+        for widget in (self.component, self.component_slider):
+            with widget.changed.blocked():
+                widget.min, widget.max, widget.value = 1, max(len(fit.eigenvalues), 1) if fit else 1, 1
+        self._offer_views()
+
+    def _on_maps(self) -> None:
+        if (maps := self._session.maps) is None:
+            return
+        factors = [name for name, columns in maps.fit.design.factors.items() if len(columns) > 1]
+        texts = [*maps.fit.terms, *factors, *(test.hypothesis.text for test in maps.fit.tests)]
+        self.hypothesis.offer((text, text) for text in dict.fromkeys([*texts, maps.test.hypothesis.text]))
+        self._asking = True
+        self._name_test()
+        self._offer_maps()
+
+    def _name_test(self) -> None:
+        """After a test has come, failed or been cancelled, the box names the one on view."""
+        if self._asking and (maps := self._session.maps):
+            self._asking = False
+            self.hypothesis.pick(maps.test.hypothesis.text)
+            self.hypothesis.native.setEditText(maps.test.hypothesis.text)
+            self.hypothesis.native.lineEdit().setCursorPosition(0)
+            self.side.pick(maps.test.alternative)
+            self.side.enabled = maps.test.kind == "t"
+
+    def _on_scale(self) -> None:
+        if maps := self._session.maps:
+            with self.scale.changed.blocked():
+                self.scale.max, self.scale.value = maps.last, self._session.scale
+            self.radius.value = self._session.radius_text(self._session.scale)
+
+    def _offer_maps(self) -> None:
+        session = self._session
+        pairs = []
+        if maps := session.maps:
+            signed = "Signed " if maps.test.kind == "t" else ""
+            names = ("Effect (beta)", "SD of the effect", f"{maps.test.kind} statistic", f"{signed}-log10 p")
+            pairs = [
+                *zip(names, SERIES_SLOTS, strict=True),
+                *((kind[0].upper() + kind[1:], kind) for kind in DIAGNOSTICS),
+            ]
+        others = [
+            slot for slot in _OTHERS if session.board.has(slot) and (slot != "mean" or session.subjects.maps)
+        ]
+        self.map.offer([*pairs, *((_OTHERS[slot], slot) for slot in others)])
+        self.map.pick(self._diagnostic if session.shown == "diagnostic" else session.shown)
+        self._component_row.native.setVisible(self.map.value == "eigenfunction")
+
+    def _offer_views(self) -> None:
+        display = self._session.display
+        on_mesh = isinstance(display, MeshDisplay)
+        self.sides.native.setVisible(on_mesh)
+        self.planes.native.setVisible(not on_mesh and (display is None or display.ndim == 3))
+
+
+def _slider(tip: str) -> mg.Slider:
+    slider = mg.Slider(min=0, max=1, readout=False, tooltip=tooltip(tip))
+    slider.native.layout().setContentsMargins(0, 0, 0, 0)
+    return slider

@@ -1,0 +1,60 @@
+"""The null check: how often a random covariate comes out significant on these very images."""
+
+from typing import TYPE_CHECKING
+
+from napari_svcm.gui.colours import Look
+from napari_svcm.gui.layers import Map
+from napari_svcm.gui.widgets import Box, Note, Rows, button, row, whole_number
+from napari_svcm.gui.worker import Link
+from napari_svcm.study.null_check import ALPHAS, NullCheck, null_check
+
+if TYPE_CHECKING:
+    from napari_svcm.gui.results.dock import ResultsDock
+
+_ABOUT = "Adds a random covariate to the model many times. It should be significant at 5% in about 5% of the tests."
+
+
+class NullPanel(Box):
+    def __init__(self, dock: "ResultsDock") -> None:
+        super().__init__()
+        self._dock, self._session = dock, dock.session
+        self.runs = whole_number(
+            "How many random covariates to try. More give a narrower interval.", 100, 2, 100_000
+        )
+        self.start = button("Run the check", "Your result is not changed.", self.run)
+        self.summary = Note(_ABOUT)
+        self.rows = Rows("The share of tests that were significant, with its Monte Carlo standard error.")
+        self.fill(row("Runs", self.runs, self.start), self.summary, self.rows)
+        for signal in (dock.long.started, dock.long.ended):
+            signal.connect(self._allow, max_args=0)
+        dock.listen(self._session.fit_changed, self._forget)
+
+    def run(self) -> None:
+        fit, runs = self._session.fit, self.runs.value
+        if fit is None or self._dock.long.busy:
+            return
+
+        def work(link: Link) -> None:
+            self._dock.deliver(link, fit, self._present, null_check(fit, runs, progress=link.progress))
+
+        self._dock.say()
+        self._dock.long.start("null check", work)
+
+    def _present(self, check: NullCheck) -> None:
+        self.summary.say(check.summary)
+        table = check.table
+        cells = [
+            f"{rate:.2%} \u00b1 {error:.2%}"
+            for rate, error in table[["false_positives", "standard_error"]].to_numpy()
+        ]
+        levels = [f"{alpha:.1%}" for alpha in ALPHAS]
+        rows = zip(levels, cells[: len(ALPHAS)], cells[len(ALPHAS) :], strict=True)
+        self.rows.put(["level", "least squares", check.method], list(rows))
+        self._session.put(Map("null", "false positives at 5%", check.rate_map, Look("viridis", (0, 0.2))))
+
+    def _allow(self) -> None:
+        self.start.enabled = not self._dock.long.busy
+
+    def _forget(self) -> None:
+        self.summary.say(_ABOUT)
+        self.rows.put([], [])

@@ -1,0 +1,166 @@
+"""One location: its estimate at each scale, the subjects' values, and the weights that it used."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from napari_svcm.gui import colours
+from napari_svcm.gui.display import position
+from napari_svcm.gui.layers import Map
+from napari_svcm.gui.plots import Plot, literal
+from napari_svcm.gui.series import SERIES_SLOTS, ResultMaps
+from napari_svcm.gui.widgets import Box, Note, button, line, tick
+from napari_svcm.gui.worker import Link
+
+if TYPE_CHECKING:
+    from napari_svcm.gui.results.dock import ResultsDock
+
+_HINT = "Click on the map to look into one place."
+_SETTLE_MS = 150  # so that dragging the scale slider does not wait for the plot
+
+
+class VoxelPanel(Box):
+    def __init__(self, dock: "ResultsDock") -> None:
+        super().__init__()
+        self._dock, self._session = dock, dock.session
+        self.location: int | None = None
+        self._profile: pd.DataFrame | None = None
+        self.reading = Note(_HINT)
+        self.weights = tick(
+            "Weights", "Draw in green how much each neighbour counts in this estimate, at this scale.", True
+        )
+        self.zoom = button("Zoom in", "Fill the canvas with this place's neighbourhood.", self._zoom)
+        self.peak = button(
+            "Go to peak", "Look into the place with the strongest statistic at this scale.", self._go_to_peak
+        )
+        viewer = self._session.viewer
+        self.by_scale = Plot(
+            viewer, 140, "The estimate and its 95% band, from least squares to the widest neighbourhood."
+        )
+        self.by_subject = Plot(
+            viewer,
+            140,
+            "Each subject's value here, with the other terms held at their means, and the least-squares line.",
+        )
+        self.fill(self.reading, line(self.weights, self.zoom, self.peak), self.by_scale, self.by_subject)
+        self.weights.changed.connect(self._draw_weights, max_args=0)
+        dock.listen(self._session.clicked, self._on_click)
+        dock.listen(self._session.fit_changed, self._forget)
+        dock.listen(self._session.maps_changed, self._look)
+        dock.listen(self._session.scale_changed, self._on_scale)
+        self.zoom.enabled = False
+
+    def inspect(self, location: int) -> None:
+        self.location = location
+        self._look()
+        self._on_scale()
+
+    def _on_click(self, location: int) -> None:
+        self._dock.open_tab(self)
+        self.inspect(location)
+
+    def _forget(self) -> None:
+        self.location = None
+        self.reading.say(_HINT)
+
+    def _look(self) -> None:
+        maps, location = self._session.maps, self.location
+        self._profile = None
+        self.by_subject.plot(None)
+        self.by_scale.plot(None)
+        self.zoom.enabled = location is not None
+        if maps and location is not None and maps.fit.mask.flat[location]:
+            self._profile = maps.fit.profile(maps.term, location)
+            with self._dock.refusals():
+                self.by_subject.plot(partial(_draw_subjects, maps, *maps.fit.adjusted(maps.term, location)))
+
+    def _on_scale(self) -> None:
+        maps, location, scale = self._session.maps, self.location, self._session.scale
+        if maps is None or location is None:
+            return
+        where = position(maps.display, location)
+        where = f"Vertex {location}, at {where}" if len(maps.fit.mask.shape) == 1 else f"At {where}"
+        if self._profile is None:
+            self.reading.say(f"{where}: outside the mask.")
+        else:
+            place = int(np.count_nonzero(maps.fit.mask.ravel()[:location]))
+            beta, sd, statistic = (maps.series[slot].vectors[scale][place] for slot in SERIES_SLOTS[:3])
+            self.reading.say(
+                f"{where}\nbeta {beta:.3g}, SD {sd:.2g}, {maps.test.kind} {statistic:.2f}, "
+                f"uncorrected p {maps.p[scale][place]:.2g}"
+            )
+            self.by_scale.plot(partial(_draw_profile, maps, self._profile, scale), _SETTLE_MS)
+        self._draw_weights()
+
+    def _draw_weights(self) -> None:
+        session = self._session
+        maps, location, scale = session.maps, self.location, session.scale
+        if maps is None or location is None or self._profile is None or not self.weights.value:
+            session.set_weights(None)
+            return
+
+        def work(link: Link) -> None:
+            weights = maps.fit.weights(maps.term, location, scale)
+            weights = np.where(weights > 0.01 * np.nanmax(weights), weights, np.nan)
+            content = Map("weights", f"weights: {maps.term}", weights, colours.weights(weights))
+            self._dock.deliver(link, maps.fit, self._show_weights, content, location)
+
+        self._dock.quick.start("weights", work)
+
+    def _show_weights(self, content: Map, location: int) -> None:
+        if location == self.location and self.weights.value:
+            self._session.set_weights(content)
+
+    def _zoom(self) -> None:
+        if (maps := self._session.maps) and self.location is not None:
+            span = max(10 * maps.fit.radii[-1], 12 * maps.fit.domain.unit) * maps.display.per_mm
+            self._session.camera.zoom_to(maps.display, self.location, span)
+
+    def _go_to_peak(self) -> None:
+        if maps := self._session.maps:
+            strongest = np.abs(maps.series["p"].vectors[self._session.scale]).argmax()
+            location = int(np.flatnonzero(maps.fit.mask)[strongest])
+            self._session.camera.go_to(maps.display, location)
+            self.inspect(location)
+
+
+def _draw_profile(maps: ResultMaps, profile: pd.DataFrame, scale: int, axes: Axes) -> None:
+    steps = np.arange(len(profile))
+    axes.axhline(0, color="grey", linewidth=0.6)
+    axes.fill_between(steps, profile["lower"], profile["upper"], color=colours.BLUE, alpha=0.3, linewidth=0)
+    axes.plot(steps, profile["estimate"], color=colours.BLUE)
+    estimate, lower, upper = profile.loc[scale, ["estimate", "lower", "upper"]]
+    axes.errorbar(
+        scale, estimate, [[estimate - lower], [upper - estimate]], fmt="o", color=colours.RED, markersize=4
+    )
+    ticks = steps[:: max(len(steps) // 5, 1)]
+    axes.set_xticks(
+        ticks,
+        [f"{radius * maps.display.per_mm:.2g}" if radius else "raw" for radius in profile["radius"][ticks]],
+    )
+    size = "FWHM" if maps.fit.settings.method == "gks" else "radius"
+    axes.set(xlabel=f"{size} ({maps.display.unit})", ylabel=f"beta: {literal(maps.term, 14)}")
+
+
+def _draw_subjects(maps: ResultMaps, covariate: np.ndarray, values: np.ndarray, axes: Axes) -> None:
+    flagged = np.isin(maps.fit.design.labels, list(maps.fit.outliers))
+    levels = np.unique(covariate)
+    across, label = covariate, literal(maps.term)
+    if len(levels) == 1:
+        across, label = np.arange(1, len(values) + 1), "subject"
+        axes.axhline(values.mean(), color=colours.GREEN, linewidth=1.2)
+    else:
+        axes.plot(
+            levels[[0, -1]],
+            np.polynomial.Polynomial.fit(covariate, values, 1)(levels[[0, -1]]),
+            color=colours.GREEN,
+            linewidth=1.2,
+        )
+    if len(levels) == 2:  # spread out, so that the points can be told apart
+        across = covariate + np.linspace(-0.08, 0.08, len(values)) * np.ptp(levels)
+        axes.set_xticks(levels, [f"{level:.3g}" for level in levels])
+    axes.scatter(across, values, s=12, c=np.where(flagged, colours.RED, colours.BLUE), linewidths=0)
+    axes.set(xlabel=label, ylabel="adjusted value")

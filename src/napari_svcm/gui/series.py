@@ -1,0 +1,101 @@
+"""A test's maps at every scale, worked out in the background so that the slider has only to swap them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from napari_svcm.core.job import Progress
+from napari_svcm.gui import colours
+from napari_svcm.gui.colours import Look
+from napari_svcm.gui.display import Display
+from napari_svcm.gui.layers import Map
+from napari_svcm.model.result import Fit
+from napari_svcm.model.space import unmask
+from napari_svcm.model.testing import Test
+
+SERIES_SLOTS = ("beta", "sd", "statistic", "p")
+DIAGNOSTICS = ("eigenfunction", "noise SD", "stop step")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    name: str
+    vectors: list[np.ndarray]  # one a scale, inside the mask
+    look: Look
+
+
+@dataclass(frozen=True, eq=False)
+class ResultMaps:
+    fit: Fit
+    test: Test
+    display: Display
+    term: str  # whose weights and estimates are shown: the hypothesis's first
+    series: dict[str, Series]
+    p: list[np.ndarray]
+    eigenfunction: Map
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        display: Display,
+        hypothesis: str | None = None,
+        alternative: str = "two-sided",
+        progress: Progress | None = None,
+    ) -> Self:
+        test = fit.test(hypothesis or default_term(fit), alternative=alternative, progress=progress)
+        matrix, text = test.hypothesis.matrix, test.hypothesis.text
+        term = fit.terms[int(np.flatnonzero(matrix[0])[0])]
+        plain = test.kind == "F" or (np.count_nonzero(matrix) == 1 and matrix.sum() == 1)
+        columns: list[list[np.ndarray]] = [[], [], [], [], []]
+        for scale in range(len(fit.radii)):
+            if progress:
+                progress("Preparing the maps", scale / len(fit.radii))
+            at = test.at(scale)
+            estimates = (fit.beta(term, scale), fit.sd(term, scale)) if plain else (at.effect, at.sd)
+            for column, values in zip(columns, (*estimates, at.statistic, at.signed_neglog10p), strict=False):
+                column.append(values[fit.mask].astype(np.float32))
+            columns[-1].append(at.p[fit.mask])
+        beta, sd, statistic, neglog10p, p = columns
+        of, signed = term if plain else text, colours.diverging if test.kind == "t" else colours.sequential
+        tested = text if alternative == "two-sided" else f"{text} ({alternative})"
+        series = {
+            "beta": Series(f"beta: {of}", beta, colours.diverging(beta[0], beta[-1])),
+            "sd": Series(f"SD: {of}", sd, colours.sequential(sd[0], sd[-1])),
+            "statistic": Series(f"{test.kind}: {text}", statistic, signed(statistic[0], statistic[-1])),
+            "p": Series(f"-log10 p: {tested}", neglog10p, signed(neglog10p[0], neglog10p[-1])),
+        }
+        return cls(fit, test, display, term, series, p, diagnostic(fit, "eigenfunction", term, 0))
+
+    @property
+    def last(self) -> int:
+        return len(self.p) - 1
+
+    def at(self, slot: str, scale: int, alpha: float | None = None) -> Map:
+        """With `alpha`, whatever has a larger p is NaN, so the threshold is exact."""
+        series = self.series[slot]
+        values = series.vectors[scale]
+        if alpha is not None and slot != "sd":
+            values = np.where(self.p[scale] <= alpha, values, np.float32(np.nan))
+        return Map(slot, series.name, unmask(values, self.fit.mask), series.look)
+
+
+def default_term(fit: Fit) -> str:
+    return next((term for term in fit.terms if term != "Intercept"), fit.terms[0])
+
+
+def diagnostic(fit: Fit, kind: str, term: str, component: int) -> Map:
+    if kind == "eigenfunction":
+        values = fit.eigenfunction(component)
+        return Map("diagnostic", f"eigenfunction: {component + 1}", values, colours.diverging(values))
+    if kind == "noise SD":
+        return Map("diagnostic", kind, fit.noise_sd, colours.sequential(fit.noise_sd))
+    return Map(
+        "diagnostic", f"{kind}: {term}", fit.stop_step(term), Look("viridis", (0, max(len(fit.radii) - 1, 1)))
+    )
+
+
+def mask_backdrop(fit: Fit) -> Map:
+    """Stands behind a reopened result in place of the mean image."""
+    return Map("mean", "analysed region", np.where(fit.mask, 1, np.nan), Look("gray", (0, 2), colorbar=False))

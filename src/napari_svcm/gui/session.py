@@ -1,0 +1,337 @@
+"""What one viewer is showing. The docks come and go; this stays, and keeps the layers in step."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from napari_svcm.gui.camera import Camera
+from napari_svcm.gui.cohort_view import CohortMaps, CohortView
+from napari_svcm.gui.display import Display, length
+from napari_svcm.gui.layers import COHORT_SLOTS, RESULT_SLOTS, SUBJECT_SLOTS, Board, Map, tag_of
+from napari_svcm.gui.panes import Panes
+from napari_svcm.gui.series import SERIES_SLOTS, ResultMaps, mask_backdrop
+from napari_svcm.model.result import Fit
+
+_FROM_THE_FIT = ("clusters", "significant", "weights", "null", *SUBJECT_SLOTS)
+_BESIDE = ("compared", "backdrop")
+_BACKDROP_OPACITY = 0.5
+_DRAG_PIXELS = 4
+
+
+class Session:
+    cohort_changed = Signal()
+    fit_changed = Signal()
+    maps_changed = Signal()  # another fit, or another hypothesis
+    scale_changed = Signal()
+    shown_changed = Signal()
+    stale_changed = Signal()
+    offered = Signal(object)  # the maps that the reader or the sample brought
+    clicked = Signal(int)  # a location
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self.viewer = viewer
+        self.board = Board(viewer)
+        self.camera = Camera(viewer)
+        self.subjects = CohortView(viewer, self.board, self.camera)
+        self.display: Display | None = None
+        self.maps: ResultMaps | None = None
+        self.recipe: Any = None  # the Analysis dock's record of what the fit was made from
+        self.loaded_from: Any = None  # and of what the cohort was
+        self.scale = 0
+        self.alpha: float | None = None
+        self.shown = "subjects"
+        self.stale = False
+        self.beside: tuple[str, ResultMaps | None, int] | None = None  # a name, and a scale of some maps
+        self._weighted = False
+        self._panes = Panes(viewer, self.board, self.camera)
+        self._tidying = QTimer()  # the layer list must not change while napari is adding to it
+        self._tidying.setSingleShot(True)
+        self._tidying.timeout.connect(self._tidy)
+        viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        viewer.mouse_drag_callbacks.append(self._on_press)  # which also keeps this alive with its viewer
+        for layer in list(viewer.layers):
+            self._take_in(layer)
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.maps.fit if self.maps else None
+
+    @property
+    def truth(self) -> dict[str, np.ndarray]:
+        """The true coefficients, if the fit is of the sample phantom."""
+        cohort = self.subjects.maps
+        return cohort.truth if cohort and self.maps and cohort.display is self.maps.display else {}
+
+    def present_cohort(self, maps: CohortMaps, keep_mask: bool = False) -> Iterator[None]:
+        same_place = maps.display is self.display
+        if not same_place:
+            self.board.drop("template", "truth")
+        self.beside = None
+        self._panes.join()
+        yield from self.subjects.present(maps, keep_mask and same_place)
+        self.display = maps.display
+        self.show("subjects")
+        if not same_place:
+            self.camera.face(maps.display)
+        self.cohort_changed.emit()
+
+    def present(self, maps: ResultMaps) -> Iterator[None]:
+        """Show a new fit or hypothesis, a layer at each turn of the event loop."""
+        new_fit = maps.fit is not self.fit
+        if self.beside and (new_fit or self.beside[1] is not self.maps):
+            self.compare(None)
+        elif self.beside:
+            self.beside = (self.beside[0], maps, self.beside[2])
+        self.maps, self.display = maps, maps.display
+        self.scale = maps.last if new_fit else self.scale
+        self.board.drop(*(_FROM_THE_FIT if new_fit else ("clusters", "significant")))
+        for slot in SERIES_SLOTS:
+            self.board.put(maps.at(slot, self.scale, self.alpha), maps.display)
+            yield
+        if new_fit:
+            self.board.put(maps.eigenfunction, maps.display)
+        self._put_truth()
+        yield
+        self.show(self.shown if self.shown in SERIES_SLOTS else "beta")
+        yield
+        if new_fit:
+            self.fit_changed.emit()
+        self.maps_changed.emit()
+        self.scale_changed.emit()
+
+    def set_scale(self, scale: int) -> None:
+        if self.maps:
+            self.scale = int(np.clip(scale, 0, self.maps.last))
+            self._refresh()
+            if self.shown in ("clusters", "significant"):  # they belong to one scale
+                self.show("p")
+            self.scale_changed.emit()
+
+    def set_alpha(self, alpha: float | None) -> None:
+        self.alpha = alpha
+        self._refresh()
+
+    def set_stale(self, stale: bool) -> None:
+        stale = stale and self.maps is not None
+        if stale != self.stale:
+            self.stale = stale
+            self.stale_changed.emit()
+            self._caption()
+
+    def put(self, content: Map, show: bool = True) -> None:
+        """Add a map that comes from the present fit."""
+        if self.maps:
+            self.board.put(content, self.maps.display)
+            if show:
+                self.show(content.slot)
+
+    def show_subject(self, *contents: Map) -> Iterator[None]:
+        self.board.drop(*set(SUBJECT_SLOTS) - {content.slot for content in contents})
+        for content in contents:
+            self.put(content, show=False)
+            yield
+        self.show("subject map")
+        self.camera.fit()
+
+    def set_weights(self, content: Map | None) -> None:
+        self._weighted = content is not None
+        if content:
+            self.put(content, show=False)
+            if (layer := self.board.get(self.shown)) is not None:
+                self.viewer.layers.selection.active = layer
+        self.board.show("weights", self._weighted and self.shown in SERIES_SLOTS and not self.beside)
+
+    def show(self, slot: str) -> None:
+        """Bring one map to the front, with a backdrop, and hide the rest. A deleted layer comes back."""
+        self.shown, board = slot, self.board
+        if slot not in SERIES_SLOTS or (self.beside and self.beside[1] is None and slot != "beta"):
+            self.beside = None
+        if self.maps and slot in SERIES_SLOTS and board.get(slot) is None:
+            board.put(self.maps.at(slot, self.scale, self.alpha), self.maps.display)
+        self._put_compared()
+        side_by_side = SUBJECT_SLOTS if slot == "subject map" else ("compared", slot) if self.beside else ()
+        if not side_by_side:
+            self._panes.join()
+        board.shelve(
+            *{*SUBJECT_SLOTS, "compared", "backdrop"} - {*side_by_side, "backdrop" if self.beside else ""}
+        )
+        wanted = {slot, *side_by_side, *self._backdrop(slot)}
+        for each in (slot, *side_by_side):
+            board.restore(each)
+        if self.beside and (behind := self._backdrop(slot)):
+            board.copy(behind[0], "backdrop")
+            wanted.add("backdrop")
+        if self._weighted and slot in SERIES_SLOTS and not self.beside:
+            wanted.add("weights")
+        for other in sorted((*COHORT_SLOTS, *RESULT_SLOTS), key=wanted.__contains__):
+            board.show(other, other in wanted)
+        for layer in (board.get("mean"), board.get("backdrop")):
+            if layer is not None:
+                layer.opacity = 1 if slot == "mean" or "template" in wanted else _BACKDROP_OPACITY
+        if (layer := board.get(slot)) is not None:
+            self.viewer.layers.selection.active = layer
+        if side_by_side:
+            self._panes.split(side_by_side)
+        self._caption()
+        self.shown_changed.emit()
+
+    def compare(self, name: str | None, maps: ResultMaps | None = None, scale: int = 0) -> None:
+        """Put a scale of `maps`, or with none the truth, to the left of the map on view."""
+        if name is not None or self.beside:
+            self.beside = None if name is None else (name, maps, scale)
+            keep = name is None or (maps is not None and self.shown in SERIES_SLOTS)
+            self.show(self.shown if keep else "beta")
+
+    def redraw(self, display: Display) -> None:
+        """Draw everything on another mesh."""
+        self.display = display
+        if self.maps and self.maps.display.space is display.space:
+            self.maps = replace(self.maps, display=display)
+        if self.subjects.maps and self.subjects.maps.display.space is display.space:
+            self.subjects.maps = replace(self.subjects.maps, display=display)
+        self.board.redraw(display)
+        self.camera.fit()
+
+    def radius_text(self, scale: int) -> str:
+        assert self.maps
+        if scale == 0:
+            return "least squares"
+        size = length(self.maps.display, self.maps.fit.radii[scale])
+        return f"FWHM {size}" if self.maps.fit.settings.method == "gks" else f"radius {size}"
+
+    def _refresh(self) -> None:
+        if self.maps:
+            for slot in SERIES_SLOTS:
+                self.board.refresh(self.maps.at(slot, self.scale, self.alpha), self.maps.display)
+            self._put_compared()
+            self._caption()
+
+    def _put_truth(self) -> None:
+        if (
+            self.maps
+            and self.maps.series["beta"].name == f"beta: {self.maps.term}"
+            and self.maps.term in self.truth
+        ):
+            term, look = self.maps.term, self.maps.series["beta"].look
+            self.board.put(Map("truth", f"truth: {term}", self.truth[term], look), self.maps.display)
+        else:
+            self.board.drop("truth")
+
+    def _put_compared(self) -> None:
+        if not (self.maps and self.beside):
+            return
+        name, maps, scale = self.beside
+        series = self.maps.series[self.shown]
+        values = maps.at(self.shown, scale, self.alpha).values if maps else self.truth[self.maps.term]
+        self.board.put(Map("compared", f"{name}, {series.name}", values, series.look), self.maps.display)
+
+    def _backdrop(self, slot: str) -> list[str]:
+        if self.display is None or len(self.display.space.shape) == 1 or slot == "subject map":
+            return []
+        if self.board.get("template") is not None:
+            return ["template"]
+        return [] if slot in ("subjects", "coverage") else ["mean"]
+
+    def _caption(self) -> None:
+        layer, parts = self.board.get(self.shown), []
+        if layer is not None and not self._panes.slots and self.shown != "subjects":
+            parts.append(layer.name)
+        if self.maps and layer is not None and self.shown in SERIES_SLOTS:
+            parts.append(self.radius_text(self.scale))
+            if self.alpha is not None and self.shown != "sd":
+                parts.append(f"p \u2264 {self.alpha:g} uncorrected")
+        if self.stale and self.shown in RESULT_SLOTS:
+            parts.append("OUT OF DATE")
+        self.camera.write("caption", "\n".join(parts), "top_left")
+
+    def _on_inserted(self, event: Any) -> None:
+        self._take_in(event.value)
+
+    def _take_in(self, layer: Layer) -> None:
+        if (tag := tag_of(layer)) is None:
+            return
+        offer, tag.offer = tag.offer, None
+        self.board.take_in(layer)
+        if isinstance(offer, ResultMaps):
+            self._adopt_result(offer)
+        elif isinstance(offer, CohortMaps):
+            self._adopt_cohort(offer)
+        elif tag.slot or len(self.viewer.layers) > 1:
+            return
+        self.camera.face(tag.display)
+        if offer:
+            self._tidying.start()
+
+    def _tidy(self) -> None:
+        self.board.tidy()
+        if (layer := self.board.get(self.shown)) is not None:
+            self.viewer.layers.selection.active = layer
+
+    def _adopt_result(self, maps: ResultMaps) -> None:
+        self.board.release("template", "coverage", "subjects", "mask", "truth", *_BESIDE, *_FROM_THE_FIT)
+        self.subjects.forget()
+        self.loaded_from = None
+        self.maps, self.display, self.scale, self.recipe, self.beside = (
+            maps,
+            maps.display,
+            maps.last,
+            None,
+            None,
+        )
+        self.board.note(maps.display, *opening_maps(maps))
+        self.set_stale(False)
+        self.set_alpha(self.alpha)
+        self.show("beta")
+        for signal in (self.cohort_changed, self.fit_changed, self.maps_changed, self.scale_changed):
+            signal.emit()
+        self.offered.emit(maps)
+
+    def _adopt_cohort(self, maps: CohortMaps) -> None:
+        self.board.release("template", *_BESIDE, *SUBJECT_SLOTS)
+        self.board.note(maps.display, *maps.maps)
+        self.subjects.maps, self.display = maps, maps.display
+        self.subjects.describe_by(())
+        self.subjects.start_over()
+        self.show("subjects")
+        self.cohort_changed.emit()
+        self.offered.emit(maps)
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        """A click that is not the start of a drag, nor a stroke of a brush."""
+        active = self.viewer.layers.selection.active
+        if self.maps is None or event.button != 1 or (active is not None and active.mode != "pan_zoom"):
+            return
+        start, position, direction = np.array(event.pos), event.position, event.view_direction
+        yield
+        while event.type == "mouse_move":
+            if np.abs(event.pos - start).max() > _DRAG_PIXELS:
+                return
+            yield
+        display = self.maps.display
+        sliced = self.viewer.dims.ndisplay == 2 or len(display.space.shape) == 1
+        if (
+            sliced
+            and len(position) >= display.ndim
+            and (location := display.location(position, direction)) is not None
+        ):
+            self.clicked.emit(location)
+
+
+def opening_maps(maps: ResultMaps) -> list[Map]:
+    """The layers of a saved result, from the bottom up."""
+    series = [maps.at(slot, maps.last) for slot in ("sd", "statistic", "p", "beta")]
+    return [mask_backdrop(maps.fit), maps.eigenfunction, *series]
+
+
+def session_of(viewer: Any) -> Session:
+    viewer = getattr(
+        viewer, "__wrapped__", viewer
+    )  # a dock is given a proxy, which is slow and new each time
+    owners = (getattr(callback, "__self__", None) for callback in viewer.mouse_drag_callbacks)
+    return next((owner for owner in owners if isinstance(owner, Session)), None) or Session(viewer)

@@ -1,0 +1,150 @@
+"""Work in the background, with progress and Cancel. Only the GUI thread touches layers and widgets."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from napari_svcm.errors import Cancelled, InputError
+
+Step = Callable[[], Any]
+"""Runs on the GUI thread. If it is a generator, the window gets a turn at each yield."""
+
+_POLL_MS = 20
+_log = logging.getLogger("napari_svcm")
+
+
+class Link:
+    """What running work has of the GUI."""
+
+    def __init__(self) -> None:
+        self.cancelled = False
+        self.state = ("", 0.0, time.monotonic())  # the stage, its share that is done, and when it began
+        self.steps: deque[tuple[Step, threading.Event]] = deque()
+        self.error: Exception | None = None
+
+    def progress(self, stage: str, fraction: float) -> None:
+        self._check()
+        same_stage = stage == self.state[0] and fraction >= self.state[1]
+        self.state = (stage, fraction, self.state[2] if same_stage else time.monotonic())
+
+    def show(self, step: Step) -> None:
+        """Run `step` on the GUI thread and wait, so that drawing does not compete with the work."""
+        done = threading.Event()
+        self.steps.append((step, done))
+        while not done.wait(0.02):
+            self._check()
+
+    def _check(self) -> None:
+        if self.cancelled or not threading.main_thread().is_alive():
+            raise Cancelled
+
+
+class Runner:
+    """Runs one piece of work at a time. Of those that wait under one name, only the latest is kept."""
+
+    progressed = Signal(str, float, float)  # the stage, its share that is done, and seconds into it
+    started = Signal()
+    failed = Signal(str)
+    ended = Signal(bool)  # whether it was cancelled
+
+    def __init__(self) -> None:
+        self._waiting: dict[str, Callable[[Link], object]] = {}
+        self._running: tuple[Link, threading.Thread] | None = None
+        self._showing: tuple[Iterator[None], threading.Event] | None = None
+        self._closed = False
+        self._timer = QTimer()
+        self._timer.setSingleShot(True)  # armed after each turn, so that the window is drawn in between
+        self._timer.timeout.connect(self._poll)
+
+    @property
+    def busy(self) -> bool:
+        return self._running is not None
+
+    def start(self, name: str, work: Callable[[Link], object]) -> None:
+        if not self._closed:
+            self._waiting[name] = work
+            self._start_next()
+
+    def cancel(self) -> None:
+        self._waiting.clear()
+        if self._running:
+            self._running[0].cancelled = True
+
+    def close(self) -> None:
+        """Stop for good, and touch no widget again."""
+        self.cancel()
+        self._closed = True
+        with suppress(RuntimeError):  # Qt may have gone first
+            self._timer.stop()
+
+    def _start_next(self) -> None:
+        if self._running or not self._waiting:
+            return
+        work, link = self._waiting.pop(next(iter(self._waiting))), Link()
+        thread = threading.Thread(target=_guarded, args=(work, link), name="svcm-gui")
+        self._running = link, thread
+        thread.start()
+        self.started.emit()
+        self._timer.start(_POLL_MS)
+
+    def _poll(self) -> None:
+        if self._closed or not self._running:
+            return
+        link, thread = self._running
+        if self._showing or (link.steps and not link.cancelled):
+            self._advance(link)
+        elif thread.is_alive():
+            stage, fraction, began = link.state
+            self.progressed.emit(stage, fraction, time.monotonic() - began)
+        else:
+            self._running = None
+            if link.error:
+                self.failed.emit(describe(link.error))
+            self.ended.emit(link.cancelled and not link.error)
+            self._start_next()
+        if self._running and not self._closed:
+            self._timer.start(_POLL_MS)
+
+    def _advance(self, link: Link) -> None:
+        if not self._showing:
+            step, done = link.steps.popleft()
+            self._showing = _turns(step), done
+        turns, done = self._showing
+        try:
+            next(turns)
+        except Exception as error:
+            if not isinstance(error, StopIteration):
+                link.error, link.cancelled = error, True
+            self._showing = None
+            done.set()
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    _log.error("SVCM failed", exc_info=error)
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Set a memory limit under Method > Advanced, or use a smaller mask."
+    return f"Unexpected {type(error).__name__}: {error}\nHelp > Show logs has the details."
+
+
+def _guarded(work: Callable[[Link], object], link: Link) -> None:
+    try:
+        work(link)
+    except Cancelled:
+        pass
+    except Exception as error:
+        link.error = error
+
+
+def _turns(step: Step) -> Iterator[None]:
+    outcome = step()
+    if isinstance(outcome, Iterator):
+        yield from outcome

@@ -1,0 +1,75 @@
+"""Layers to NIfTI and GIFTI files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from napari_svcm.errors import InputError
+from napari_svcm.gui.display import AXES, MeshDisplay
+from napari_svcm.gui.layers import tag_in
+from napari_svcm.gui.open_layers import OpenImage
+from napari_svcm.io.gifti import write_gifti
+from napari_svcm.io.images import write_image
+
+
+def write_nifti(path: str, data: Any, options: dict[str, Any]) -> list[str]:
+    """A layer of this plugin goes back onto its own grid. Any other is taken as (z,) y, x."""
+    image = OpenImage.of(data, options)
+    own = image.own_display()
+    display = own or image.as_volume()
+    axes = own.ndim if own else min(image.ndim, 3)
+    if image.ndim > axes + 1:
+        raise InputError(f"{image.name} has {image.ndim} axes, and at most {axes + 1} can be written.")
+
+    def stored(shown: Any) -> np.ndarray:
+        return own.restored(np.asarray(shown)) if own else np.asarray(shown).T
+
+    array = stored(image.data) if image.ndim == axes else np.stack([stored(one) for one in image.data], -1)
+    if array.dtype.kind in "iu" and array.max() > np.iinfo(np.int32).max:
+        array = array.astype(np.float32)
+    path = path if path.lower().endswith((".nii", ".nii.gz")) else f"{path.removesuffix('.gz')}.nii.gz"
+    with _replacing(Path(path)) as draft:
+        write_image(draft, array, display.space)
+    return [path]
+
+
+def write_surface(path: str, data: Any, options: dict[str, Any]) -> list[str]:
+    """The values on the vertices, a file for each hemisphere. A name in .surf.gii writes the mesh itself."""
+    vertices, faces, values = data
+    tag = tag_in(options.get("metadata", {}))
+    if tag and isinstance(tag.display, MeshDisplay):
+        vertices, faces, parts = tag.display.space.vertices, tag.display.space.faces, tag.display.space.parts
+    else:
+        vertices = vertices * options["scale"][-3:] + options["translate"][-3:]
+        vertices = vertices[:, ::-1] if tuple(options["axis_labels"])[-3:] == AXES else vertices
+        parts = (("mesh", len(vertices)),)
+    target = Path(path if path.lower().endswith(".gii") else f"{path}.gii")
+    written, start = [], 0
+    for side, count in parts:
+        file = target if len(parts) == 1 else target.with_name(f"{side}_{target.name}")
+        if file != target and file.exists():
+            raise InputError(f"{file} exists already. Choose another name.")
+        if target.name.lower().endswith(".surf.gii"):
+            own_faces = faces[(faces[:, 0] >= start) & (faces[:, 0] < start + count)] - start
+            arrays = [("POINTSET", side, vertices[start : start + count]), ("TRIANGLE", side, own_faces)]
+        else:
+            maps = np.reshape(values, (-1, len(vertices)))[:, start : start + count]
+            arrays = [("NONE", options["name"], one) for one in maps]
+        with _replacing(file) as draft:
+            write_gifti(draft, arrays, len(arrays), {})
+        written.append(str(file))
+        start += count
+    return written
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """A failed write leaves the earlier file whole."""
+    with TemporaryDirectory(dir=path.parent, prefix=".svcm-") as folder:
+        yield Path(folder, path.name)
+        os.replace(Path(folder, path.name), path)
