@@ -20,7 +20,8 @@ SIDES = {
     "Front": ((0, -1, 0), (1, 0, 0)),
     "Back": ((0, 1, 0), (1, 0, 0)),
 }
-_ENDS = ("IS", "PA", "LR")
+_MARGIN = 0.18  # room for the letters and the colour bar
+_ENDS = (("I", "S"), ("P", "A"), ("L", "R"))
 
 
 class Camera:
@@ -67,8 +68,19 @@ class Camera:
         dims.point = point
 
     def fit(self) -> None:
-        visible = [layer for layer in self._viewer.layers if layer.visible]
-        self._viewer.fit_to_view(layers=visible or None, margin=0.18)  # room for the letters and colour bar
+        """Fill the canvas with the visible layers. napari's own fit counts the hidden ones too."""
+        viewer = self._viewer
+        visible = [layer for layer in viewer.layers if layer.visible]
+        if viewer.dims.ndisplay == 3 or not visible:
+            viewer.fit_to_view(margin=_MARGIN)
+            return
+        extent = viewer.layers.get_extent(visible)
+        axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
+        if min(axes) >= -extent.world.shape[1]:
+            low, high = extent.world[:, axes]
+            room = np.array(viewer.canvas.viewbox_size(viewer.layers)) * (1 - _MARGIN)
+            viewer.scene.camera.center = tuple((low + high) / 2)
+            viewer.scene.camera.zoom = float(np.min(room / (high - low + extent.step[axes])))
 
     def go_to(self, display: Display, location: int) -> None:
         """Bring a location into view: its slices, or its side of the mesh."""
@@ -105,7 +117,7 @@ class Camera:
 
     def _mark_sides(self) -> None:
         for side, letter in zip(("left", "right"), self._side_letters(), strict=True):
-            self.write(side, letter, f"middle_{side}", font_size=12, box=False)
+            self.write(side, letter, f"middle_{side}", font_size=11)
 
     def _side_letters(self) -> tuple[str, str]:
         """Worked out from the camera, so that they stay true however napari's own buttons turn it."""

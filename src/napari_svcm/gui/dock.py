@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, ClassVar
 
 from magicgui import widgets as mg
 from qtpy.QtCore import QEvent, QObject, QTimer
-from qtpy.QtWidgets import QMainWindow, QPlainTextEdit, QSizePolicy, QTabWidget, QWidget
+from qtpy.QtWidgets import QMainWindow, QPlainTextEdit, QSizePolicy, QTabWidget
 
 from napari_svcm.errors import InputError
 from napari_svcm.gui.session import session_of
 from napari_svcm.gui.widgets import ERROR, WARNING, Box, Note, button, for_the_dock, line, scrolling
 from napari_svcm.gui.worker import Runner
 
-PLUGIN = "napari-svcm"
 _WIDTH = 372
 _STALE = "Out of date: the settings have changed since this result was made. Press Run."
 
@@ -61,6 +61,10 @@ class Dock(Box):
         self._lifetime = _Lifetime(self.native)
         self.listen(self.session.stale_changed, self._mark_stale)
         self._mark_stale()
+        self._docking = QTimer(self.native)
+        self._docking.setSingleShot(True)
+        self._docking.timeout.connect(self._settle_in)
+        self._docking.start()
 
     @property
     def busy(self) -> bool:
@@ -106,6 +110,19 @@ class Dock(Box):
         except InputError as error:
             self.complain(str(error))
 
+    def _settle_in(self) -> None:
+        """The Plugins menu stacks docks, and a small screen has no height for two."""
+        frame = self.native.parent()
+        if frame is None or not isinstance(window := frame.parent(), QMainWindow):
+            return
+        for other in (dock.native.parent() for dock in _docks_of(self.session.viewer) if dock is not self):
+            together = window.dockWidgetArea(other) == window.dockWidgetArea(frame)
+            if together and not window.tabifiedDockWidgets(frame):
+                window.tabifyDockWidget(other, frame)
+                frame.raise_()
+        if self.session.display:
+            self.session.camera.fit()  # the canvas has a new size
+
     def _mark_stale(self) -> None:
         self.stale.say(_STALE if self.session.stale else "", WARNING)
 
@@ -116,7 +133,7 @@ class _Lifetime:
     # Held here until the end, or the garbage collector could take this apart before Qt has called it.
     _open: ClassVar[set["_Lifetime"]] = set()
 
-    def __init__(self, widget: QWidget) -> None:
+    def __init__(self, widget: Any) -> None:
         self.runners: list[Runner] = []
         self.connections: list[tuple[Any, Callable[..., Any]]] = []
         self._open.add(self)
@@ -133,7 +150,7 @@ class _Lifetime:
 
 
 class _Watcher(QObject):
-    def __init__(self, widget: QWidget, lifetime: _Lifetime) -> None:
+    def __init__(self, widget: Any, lifetime: _Lifetime) -> None:
         super().__init__(widget)
         self._lifetime = lifetime
 
@@ -156,13 +173,19 @@ def _duration(seconds: float) -> str:
 
 
 def open_dock(viewer: Any, name: str, raised: bool = True) -> Any:
-    """The dock "Analysis" or "Results". The two share one place, as tabs."""
-    docks = [dock for dock in viewer.window.dock_widgets.values() if isinstance(dock, Dock)]
+    """The dock "Analysis" or "Results", made if need be. The two share one place, as tabs."""
+    docks = _docks_of(viewer)
     dock = next((dock for dock in docks if dock.title == name), None)
     if dock is None:
-        dock = viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=bool(docks))[1]
-        QTimer.singleShot(0, session_of(viewer).camera.fit)  # once the canvas has its new size
+        dock = getattr(import_module(f"napari_svcm.gui.{name.lower()}.dock"), f"{name}Dock")(viewer)
+        # Under the name that the Plugins menu gives it, so that the menu does not make another.
+        viewer.window.add_dock_widget(dock, name=f"{name} (SVCM)", tabify=bool(docks))
     front = (dock if raised or not docks else docks[0]).native.parent()
-    front.show()
+    if raised:
+        front.show()
     front.raise_()
     return dock
+
+
+def _docks_of(viewer: Any) -> list[Dock]:
+    return [dock for dock in viewer.window.dock_widgets.values() if isinstance(dock, Dock)]

@@ -1,18 +1,29 @@
 """Opening a folder in napari from the command line."""
 
 import os
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
 from napari_svcm.errors import InputError
 
+_PROBE = "from qtpy.QtWidgets import QApplication; QApplication([])"
+
 
 def has_display() -> bool:
     """Whether a window can be opened. Qt would abort the process if asked to open one without."""
     if os.environ.get("QT_QPA_PLATFORM", "").startswith(("offscreen", "minimal")):
         return False
-    return sys.platform in ("win32", "darwin") or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+    if sys.platform in ("win32", "darwin"):
+        return True
+    if not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY"))):
+        return False
+    # The variable may be left from a session that has ended. A missing Qt is reported later, by name.
+    try:
+        return subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, timeout=60).returncode >= 0
+    except subprocess.TimeoutExpired:
+        return False
 
 
 def view(folder: str | os.PathLike[str]) -> None:
@@ -39,7 +50,8 @@ def open_viewer(folder: str | os.PathLike[str]) -> Any:
     layers = read_one(Path(folder))  # first, so that a bad folder is refused before a window opens
     if not has_display():
         raise InputError(
-            "There is no display to open napari on. Copy the folder to a desktop, or use ssh -X."
+            "Qt cannot open a window: there is no display, or system libraries are missing. "
+            "Copy the folder to a desktop, or use ssh -X."
         )
     viewer = napari.Viewer(title=f"SVCM: {Path(folder).resolve().name}")
     session = session_of(viewer)

@@ -1,6 +1,7 @@
 """Maps as napari layers. Each kind of map has one slot, whose layer is reused, so the list stays short."""
 
 import re
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -9,7 +10,7 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Layer, Surface
+from napari.layers import Image, Layer, Surface
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
@@ -127,11 +128,15 @@ class Board:
             layer = self._add(content, display, bool(visible))
         else:
             tag.display = display
-            layer.data = _data(content, display)
+            # Told of new data, napari measures every layer and redraws, which a hidden map can spare.
+            unseen = not layer.visible and isinstance(layer, Image) and content.slot in RESULT_SLOTS
+            with layer.events.data.blocker() if unseen else nullcontext():
+                layer.data = _data(content, display)
             if previous is None or previous.name != content.name:
                 layer.name = _plain(content.name)
             if content.look and (previous is None or previous.look is not content.look):
-                layer.colormap = content.look.colormap
+                if layer.colormap.name != getattr(content.look.colormap, "name", content.look.colormap):
+                    layer.colormap = content.look.colormap
                 set_limits(layer, content.look.limits)
         self.show(content.slot, layer.visible if visible is None else visible)
 

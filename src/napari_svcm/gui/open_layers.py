@@ -1,4 +1,4 @@
-"""From layers back to images with a geometry: for the writer, and for a cohort or mask made of open layers."""
+"""From layers back to images with a geometry: for the writer, and for a cohort or mask of open layers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari.components import ViewerModel
+from napari.layers import Layer
 
 from napari_svcm.gui.camera import Camera
 from napari_svcm.gui.layers import Board, slot_of
@@ -14,6 +15,7 @@ class Panes:
         self._viewer, self._board, self._camera = viewer, board, camera
         self.slots: Sequence[str] = ()
         self._grid_before: dict[str, Any] = {}
+        self._hidden: list[Layer] = []
         for changed in (viewer.layers.events.inserted, viewer.layers.events.removed):
             changed.connect(self._set_stride, position="last")
 
@@ -25,6 +27,9 @@ class Panes:
         if backdrop is not None and last is not None and layers.index(backdrop) != layers.index(last) - 1:
             layers.move(layers.index(backdrop), layers.index(last))
         if not before:
+            self._hidden = [layer for layer in layers if layer.visible and not slot_of(layer)]
+            for layer in self._hidden:  # each would take a pane
+                layer.visible = False
             self._grid_before = {"enabled": grid.enabled, "stride": grid.stride, "shape": grid.shape}
         self._set_stride()
         grid.shape, grid.enabled = (-1, -1), True
@@ -34,6 +39,8 @@ class Panes:
     def join(self) -> None:
         if self.slots:
             self._name(())
+            while self._hidden:
+                self._hidden.pop().visible = True
             for name, value in self._grid_before.items():
                 setattr(self._viewer.canvas.grid, name, value)
             self._camera.fit()
@@ -46,7 +53,7 @@ class Panes:
         self.slots = slots
 
     def _set_stride(self) -> None:
-        """napari puts `stride` layers in each pane, so the second pane can be made to start at the backdrop."""
+        """napari puts `stride` layers in each pane, so this makes the second start at the backdrop."""
         if self.slots:
             places = [
                 index for index, layer in enumerate(self._viewer.layers) if slot_of(layer) == "backdrop"

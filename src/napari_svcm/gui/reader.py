@@ -59,11 +59,12 @@ def read_one(path: Path) -> list[LayerData]:
 
 
 def read_result(path: Path, progress: Any = None) -> ResultMaps:
-    """It opens on the last hypothesis that was corrected, or else the last that was tested."""
+    """It opens on the last hypothesis that was corrected, or else on the first effect that was tested."""
     fit = load(path, progress=progress)
-    tests = [test for test in fit.tests if test.corrections] or list(fit.tests)
-    asked = (tests[-1].hypothesis.text, tests[-1].alternative) if tests else (None, "two-sided")
-    return ResultMaps.of(fit, display_of(fit.space), *asked, progress)
+    effects = [test for test in fit.tests if test.hypothesis.text != "Intercept"]
+    tests = [test for test in fit.tests if test.corrections] or effects[:1] or fit.tests
+    text, side = (tests[-1].hypothesis.text, tests[-1].alternative) if tests else (None, "two-sided")
+    return ResultMaps.of(fit, display_of(fit.space), text, side, progress)
 
 
 def result_layers(maps: ResultMaps) -> list[LayerData]:

@@ -1,7 +1,7 @@
 """A test's maps at every scale, worked out in the background so that the slider has only to swap them."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class ResultMaps:
             if progress:
                 progress("Preparing the maps", scale / len(fit.radii))
             at = test.at(scale)
-            estimates = (fit.beta(term, scale), fit.sd(term, scale)) if plain else (at.effect, at.sd)
+            estimates: Any = (fit.beta(term, scale), fit.sd(term, scale)) if plain else (at.effect, at.sd)
             for column, values in zip(columns, (*estimates, at.statistic, at.signed_neglog10p), strict=False):
                 column.append(values[fit.mask].astype(np.float32))
             columns[-1].append(at.p[fit.mask])

@@ -84,24 +84,25 @@ class Session:
     def present(self, maps: ResultMaps) -> Iterator[None]:
         """Show a new fit or hypothesis, a layer at each turn of the event loop."""
         new_fit = maps.fit is not self.fit
-        if self.beside and (new_fit or self.beside[1] is not self.maps):
-            self.compare(None)
-        elif self.beside:
+        if self.beside and self.beside[1] is self.maps:
             self.beside = (self.beside[0], maps, self.beside[2])
+        else:
+            self.compare(None)
         self.maps, self.display = maps, maps.display
         self.scale = maps.last if new_fit else self.scale
         self.board.drop(*(_FROM_THE_FIT if new_fit else ("clusters", "significant")))
-        for slot in SERIES_SLOTS:
-            self.board.put(maps.at(slot, self.scale, self.alpha), maps.display)
-            yield
-        if new_fit:
-            self.board.put(maps.eigenfunction, maps.display)
-        self._put_truth()
-        yield
-        self.show(self.shown if self.shown in SERIES_SLOTS else "beta")
-        yield
         if new_fit:
             self.fit_changed.emit()
+        # The user may act between two turns, so each goes by the state that it finds.
+        for slot in SERIES_SLOTS:
+            self.board.put(self.maps.at(slot, self.scale, self.alpha), self.maps.display)
+            yield
+        if new_fit:
+            self.board.put(self.maps.eigenfunction, self.maps.display)
+            yield
+        self._put_truth()
+        self.show(self.shown if self.shown in SERIES_SLOTS else "beta")
+        yield
         self.maps_changed.emit()
         self.scale_changed.emit()
 
@@ -137,7 +138,6 @@ class Session:
             self.put(content, show=False)
             yield
         self.show("subject map")
-        self.camera.fit()
 
     def set_weights(self, content: Map | None) -> None:
         self._weighted = content is not None
@@ -242,10 +242,8 @@ class Session:
         layer, parts = self.board.get(self.shown), []
         if layer is not None and not self._panes.slots and self.shown != "subjects":
             parts.append(layer.name)
-        if self.maps and layer is not None and self.shown in SERIES_SLOTS:
-            parts.append(self.radius_text(self.scale))
-            if self.alpha is not None and self.shown != "sd":
-                parts.append(f"p \u2264 {self.alpha:g} uncorrected")
+        if self.alpha is not None and self.shown in ("beta", "statistic", "p"):
+            parts.append(f"p \u2264 {self.alpha:g} uncorrected")
         if self.stale and self.shown in RESULT_SLOTS:
             parts.append("OUT OF DATE")
         self.camera.write("caption", "\n".join(parts), "top_left")

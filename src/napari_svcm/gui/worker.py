@@ -1,5 +1,6 @@
 """Work in the background, with progress and Cancel. Only the GUI thread touches layers and widgets."""
 
+import gc
 import logging
 import threading
 import time
@@ -58,7 +59,7 @@ class Runner:
         self._waiting: dict[str, Callable[[Link], object]] = {}
         self._running: tuple[Link, threading.Thread] | None = None
         self._showing: tuple[Iterator[None], threading.Event] | None = None
-        self._closed = False
+        self._closed = self._quiet = False
         self._timer = QTimer()
         self._timer.setSingleShot(True)  # armed after each turn, so that the window is drawn in between
         self._timer.timeout.connect(self._poll)
@@ -72,8 +73,9 @@ class Runner:
             self._waiting[name] = work
             self._start_next()
 
-    def cancel(self) -> None:
+    def cancel(self, quietly: bool = False) -> None:
         self._waiting.clear()
+        self._quiet = quietly
         if self._running:
             self._running[0].cancelled = True
 
@@ -107,7 +109,7 @@ class Runner:
             self._running = None
             if link.error:
                 self.failed.emit(describe(link.error))
-            self.ended.emit(link.cancelled and not link.error)
+            self.ended.emit(link.cancelled and not (link.error or self._quiet))
             self._start_next()
         if self._running and not self._closed:
             self._timer.start(_POLL_MS)
@@ -115,10 +117,10 @@ class Runner:
     def _advance(self, link: Link) -> None:
         if not self._showing:
             step, done = link.steps.popleft()
-            self._showing = _turns(step), done
-        turns, done = self._showing
+            self._showing = turns(step), done
+        remaining, done = self._showing
         try:
-            next(turns)
+            next(remaining)
         except Exception as error:
             if not isinstance(error, StopIteration):
                 link.error, link.cancelled = error, True
@@ -136,15 +138,22 @@ def describe(error: Exception) -> str:
 
 
 def _guarded(work: Callable[[Link], object], link: Link) -> None:
+    # A full collection of napari's objects holds the GIL for a quarter of a second, so it is put off.
+    freezing = gc.get_freeze_count() == 0
+    if freezing:
+        gc.freeze()
     try:
         work(link)
     except Cancelled:
         pass
     except Exception as error:
         link.error = error
+    finally:
+        if freezing:
+            gc.unfreeze()
 
 
-def _turns(step: Step) -> Iterator[None]:
+def turns(step: Step) -> Iterator[None]:
     outcome = step()
     if isinstance(outcome, Iterator):
         yield from outcome

@@ -156,7 +156,10 @@ class CohortPanel(Form):
                 table,
                 id_column=self.id_column.value,
                 stacks_are_subjects=self.stacks.value,
-                stamp=(_saved_at(table), *(layer.unique_id for layer in layers)),
+                stamp=(
+                    _saved_at(table),
+                    *(key for layer in layers for key in (layer.unique_id, id(layer.data))),
+                ),
                 layers=tuple(OpenImage.of(*layer.as_layer_data_tuple()[:2]) for layer in layers),
             )
         return Images(
@@ -248,9 +251,7 @@ class CohortPanel(Form):
             choice.offer([("found by its name", None), *columns])
 
     def _offer_layers(self) -> None:
-        candidates = [
-            layer for layer in self._layers if isinstance(layer, Image) and slot_of(layer) in ("", "subjects")
-        ]
+        candidates = [layer for layer in self._layers if isinstance(layer, Image) and not slot_of(layer)]
         if candidates != self._candidates:
             self._candidates = candidates
             self.layers.reset_choices()

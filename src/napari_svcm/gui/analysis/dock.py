@@ -1,9 +1,10 @@
 """The Analysis dock: from files to a fit, which runs in the background."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from qtpy.QtCore import QTimer
 
@@ -15,15 +16,20 @@ from napari_svcm.gui.analysis.model_panel import ModelPanel
 from napari_svcm.gui.analysis.recipe import Images, Mask, Recipe, load_cohort
 from napari_svcm.gui.analysis.subjects_panel import SubjectsPanel
 from napari_svcm.gui.cohort_view import CohortMaps
+from napari_svcm.gui.display import Display
 from napari_svcm.gui.dock import Dock, open_dock
 from napari_svcm.gui.reader import read_template
 from napari_svcm.gui.series import ResultMaps
 from napari_svcm.gui.widgets import button
 from napari_svcm.gui.worker import Link
+from napari_svcm.model.cohort import Cohort
 from napari_svcm.model.design import Design, build_design
 from napari_svcm.model.fitting import fit
-from napari_svcm.model.table import ID, choose_column, column_kinds, with_ids
+from napari_svcm.model.result import Fit
+from napari_svcm.model.table import ID, choose_column, column_kinds, unique_labels, with_ids
 from napari_svcm.model.wording import counted
+
+_Loader = Callable[[Link], CohortMaps]
 
 
 class AnalysisDock(Dock):
@@ -32,6 +38,7 @@ class AnalysisDock(Dock):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self._interrupted: tuple[ResultMaps, Any] | None = None  # what Stage I's maps have displaced
+        self._source: tuple[str, str | None] = ("files", None)
         self.runner, self.progress = self.add_runner()
         self.run_button = button(
             "Run", "Fit the model. Only what the changed settings need is done again.", self.run
@@ -55,6 +62,7 @@ class AnalysisDock(Dock):
         self.subjects.edited.connect(self.model.check)
         self.method.groups.changed.connect(self.model.check, max_args=0)
         self.cohort.table_read.connect(self._use_table)
+        self.cohort.id_column.changed.connect(self._use_table, max_args=0)
         self.runner.ended.connect(self._on_end)
         self.listen(self.session.cohort_changed, self._on_cohort)
         self.listen(self.session.offered, self._take_up)
@@ -64,8 +72,8 @@ class AnalysisDock(Dock):
         with self.refusals():
             self.cohort.read_table(quietly=True)
             images, mask = self.cohort.request(), self.cohort.mask.request()
-            # Pressing Load with nothing changed reads the files again, for they may have.
-            again = images.kind == "files" and self.session.loaded_from == (images, mask)
+            # Pressing Load with nothing changed reads the images again, for they may have.
+            again = images.kind != "sample" and self.session.loaded_from == (images, mask)
             self.start(self._loader(images, mask, again))
 
     def load_template(self) -> None:
@@ -95,7 +103,7 @@ class AnalysisDock(Dock):
             loader = None if reusable else self._loader(recipe.images, recipe.mask)
             self.start(partial(self._fit, recipe, loader, session.maps, self.method.resources()))
 
-    def start(self, work: Any) -> None:
+    def start(self, work: Callable[[Link], object]) -> None:
         if not self.runner.busy:
             self._allow(False)
             self.runner.start("work", work)
@@ -110,11 +118,10 @@ class AnalysisDock(Dock):
         )
 
     def design_of(self, table: pd.DataFrame, formula: str) -> Design:
-        maps = self.session.subjects.maps
-        exclude = self.subjects.excluded if maps and maps.cohort.table is table else ()
+        exclude = self.subjects.excluded.intersection(unique_labels(tuple(table[ID])))
         return build_design(table, formula, groups=self.method.groups.value, exclude=exclude)
 
-    def _loader(self, images: Images, mask: Mask, again: bool = False) -> Any:
+    def _loader(self, images: Images, mask: Mask, again: bool = False) -> _Loader:
         """Work that gives the cohort, reading and showing it only if it is not the one on view."""
         session, resources = self.session, self.method.resources()
         loaded, loaded_from, on_view = session.subjects.maps, session.loaded_from, session.display
@@ -124,13 +131,14 @@ class AnalysisDock(Dock):
             if reusable and loaded_from == (images, mask):
                 return reusable
             maps = load_cohort(images, mask, reusable, on_view, {**resources, "progress": link.progress})
-            link.show(partial(self._show_cohort, maps, images, mask))
+            altered = again and loaded is not None and not _same_values(loaded.cohort, maps.cohort)
+            link.show(partial(self._show_cohort, maps, images, mask, altered))
             return maps
 
         return work
 
     def _fit(
-        self, recipe: Recipe, loader: Any, earlier: ResultMaps | None, resources: Any, link: Link
+        self, recipe: Recipe, loader: _Loader | None, earlier: ResultMaps | None, resources: Any, link: Link
     ) -> None:
         """In the background. With no `loader`, the earlier fit's Stage I serves."""
         if loader is None:
@@ -152,10 +160,14 @@ class AnalysisDock(Dock):
             maps = _maps(first, display, earlier, link)
             link.show(partial(self._show_fit, maps, unsmoothed, earlier))
         maps = _maps(first.resmooth(progress=link.progress, **recipe.keywords()), display, earlier, link)
-        link.show(partial(self._show_fit, maps, recipe, None))
+        link.show(partial(self._finish, maps, recipe))
 
-    def _show_cohort(self, maps: CohortMaps, images: Images, mask: Mask) -> Iterator[None]:
+    def _show_cohort(self, maps: CohortMaps, images: Images, mask: Mask, altered: bool) -> Iterator[None]:
         self.session.loaded_from = images, mask
+        self.session.recipe = None if altered else self.session.recipe
+        for layer in self.session.viewer.layers:
+            if layer.unique_id in images.stamp:  # the stack of subjects now shows it
+                layer.visible = False
         painted = mask.stamp and mask.stamp[0] == getattr(self.session.board.get("mask"), "unique_id", None)
         yield from self.session.present_cohort(maps, keep_mask=bool(painted))
         if self.cohort.template.path:
@@ -169,12 +181,17 @@ class AnalysisDock(Dock):
         session.recipe = recipe
         session.set_stale(False)
         yield from session.present(maps)
-        if recipe.settings.steps or not recipe.settings.adaptive:
-            result = maps.fit
-            size = f"{result.mask.sum():,} {result.space.location_name}"
-            warnings = f" It has {counted(len(result.warnings), 'warnings')}." if result.warnings else ""
-            self.say(f"Fitted {len(result.subjects)} subjects at {size}.{warnings}")
-            open_dock(session.viewer, "Results")
+
+    def _finish(self, maps: ResultMaps, recipe: Recipe) -> Iterator[None]:
+        yield from self._show_fit(maps, recipe, None)
+        result = maps.fit
+        size = f"{result.mask.sum():,} {result.space.location_name}"
+        warnings = f" Results > Maps lists {counted(len(result.warnings), 'warnings')}." * bool(
+            result.warnings
+        )
+        self.say(f"Fitted {len(result.subjects)} subjects at {size}.{warnings}")
+        yield
+        open_dock(self.session.viewer, "Results")
 
     def _on_end(self, cancelled: bool) -> None:
         if self._interrupted:  # Stage I alone must not take the place of a whole result
@@ -212,15 +229,16 @@ class AnalysisDock(Dock):
             if maps and loaded_from and loaded_from[0] == (images or self.cohort.request()):
                 return maps.cohort.table
             frame = self.cohort.frame
-            return (
-                None
-                if frame is None
-                else with_ids(frame, choose_column(frame, "id", self.cohort.id_column.value))
-            )
+            if frame is None:
+                return None
+            return with_ids(frame, choose_column(frame, "id", self.cohort.id_column.value))
         except InputError:
             return None
 
     def _use_table(self) -> None:
+        if (source := (self.cohort.source.value, self.cohort.table.path)) != self._source:
+            self._source = source
+            self.subjects.exclude(set())  # another table's sub-01 is someone else
         table = self._table()
         kinds = {} if table is None else column_kinds(table)
         self.method.offer_groups(
@@ -242,15 +260,17 @@ class AnalysisDock(Dock):
     def _take_up(self, offer: CohortMaps | ResultMaps) -> None:
         """Fill the forms from a sample or a saved result."""
         session, self._interrupted = self.session, None
-        self.runner.cancel()
+        self.runner.cancel(quietly=True)
         if isinstance(offer, CohortMaps):
             self.cohort.use_sample()
             session.loaded_from = Images("sample"), Mask()
             self.model.formula.value = "group + age"
-            self.subjects.exclude(set())
         else:
             if not session.truth:
                 self.cohort.put(offer.fit.origin)
+            self._use_table()
+            if offer.fit.origin.get("mask_from_array"):
+                self.cohort.mask.use(offer.fit.mask, offer.display)
             self.model.formula.value = offer.fit.design.formula
             self.method.put(offer.fit.settings)
             self.subjects.exclude({label for label, why in offer.fit.dropped.items() if why == "excluded"})
@@ -258,7 +278,12 @@ class AnalysisDock(Dock):
         self._on_cohort()
 
 
-def _maps(result: Any, display: Any, earlier: ResultMaps | None, link: Link) -> ResultMaps:
+def _same_values(one: Cohort, other: Cohort) -> bool:
+    rows = zip(one.values, other.values, strict=False)
+    return len(one) == len(other) and all(np.array_equal(*pair, equal_nan=True) for pair in rows)
+
+
+def _maps(result: Fit, display: Display, earlier: ResultMaps | None, link: Link) -> ResultMaps:
     """On the hypothesis that was on view, if the model still has its terms."""
     if earlier and earlier.fit.terms == result.terms:
         test = earlier.test

@@ -10,7 +10,8 @@ from napari.layers import Image, Labels
 
 from napari_svcm.errors import InputError
 from napari_svcm.gui.analysis.recipe import Mask, Paths
-from napari_svcm.gui.layers import slot_of
+from napari_svcm.gui.display import Display
+from napari_svcm.gui.layers import Map, slot_of
 from napari_svcm.gui.open_layers import OpenImage
 from napari_svcm.gui.widgets import IMAGE_FILES, Choice, Form, Number, PathEdit, button, row, tick
 
@@ -79,6 +80,13 @@ class MaskPanel(Form):
         put_pair(origin.get("mask"), self.file.put, self.right_file.put)
         self.zeros.value = bool(origin.get("zero_as_missing"))
         self.floor.put(origin.get("mean_threshold"))
+
+    def use(self, mask: np.ndarray, display: Display) -> None:
+        """Go on with a mask that has no file, as a painted one."""
+        board = self._dock.session.board
+        board.put(Map("mask", "mask", mask, None), display)
+        self.layer.pick(getattr(board.get("mask"), "unique_id", None))
+        self.source.value = "layer"
 
     def _paint(self) -> None:
         with self._dock.refusals():

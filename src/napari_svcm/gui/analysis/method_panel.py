@@ -22,7 +22,8 @@ from napari_svcm.model.settings import Settings
 _METHODS = {
     "calibrated": (
         "Adaptive (recommended)",
-        "Smooths within regions of like effect and stops at their edges. Its SDs allow for the noise in its own weights.",
+        "Smooths within regions of like effect and stops at their edges. "
+        "Its SDs allow for the noise in its own weights.",
     ),
     "paper": (
         "Adaptive, as in the paper",
@@ -156,7 +157,7 @@ class MethodPanel(Form):
                 widget.value = value
 
     def offer_groups(self, columns: Iterable[str]) -> None:
-        """The chosen column stays on offer, so that a table without it is refused and not fitted ungrouped."""
+        """The chosen column stays on offer, so a table without it is refused, not fitted ungrouped."""
         names = dict.fromkeys([*columns, *filter(None, [self.groups.value])])
         self.groups.offer([("none: all are independent", None), *((name, name) for name in names)])
 

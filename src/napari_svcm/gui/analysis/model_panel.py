@@ -42,7 +42,7 @@ class ModelPanel(Form):
         self.add = button("Add", "Add this column to the formula.", self._add)
         self.kind = Choice(
             [("a number", "number"), ("a factor", "factor")],
-            "A number gets one slope. A factor gets a difference for each level, as sites coded 1, 2, 3 need.",
+            "A number gets one slope. A factor gets a difference for each level, as coded sites need.",
         )
         self.reference = Choice(tip="The level that a factor's other levels are compared with.")
         self.verdict, self.notes = Note(), Note()
@@ -96,7 +96,8 @@ class ModelPanel(Form):
     def _describe(self, design: Design) -> None:
         self.design = design
         self.verdict.say(
-            f"{counted(len(design.rows), 'subjects')}, {counted(len(design.terms), 'terms')}: {listing(design.terms, 12)}."
+            f"{counted(len(design.rows), 'subjects')}, {counted(len(design.terms), 'terms')}: "
+            f"{listing(design.terms, 12)}."
         )
         maps = self._dock.session.subjects.maps
         dropped = {

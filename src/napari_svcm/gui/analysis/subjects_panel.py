@@ -19,7 +19,7 @@ class SubjectsPanel(Form):
         super().__init__()
         self._session = dock.session
         self.excluded: set[str] = set()
-        self.rows = QTableView()
+        self.rows: Any = QTableView()
         style_rows(self.rows, "Untick a subject to leave it out. Click one to see its image.")
         self.tally = Note()
         self.everyone = button("Tick all", "Put every subject back in.", lambda: self.exclude(set()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from magicgui import widgets as mg
 from qtpy.QtCore import Qt
@@ -62,7 +62,8 @@ class ClustersPanel(Box):
         self.found: Thresholded | None = None
         self.method = Choice(
             _METHODS,
-            "How to allow for testing many places. Permutation repeats the whole adaptive procedure, and is the one to report.",
+            "How to allow for testing many places. "
+            "Permutation repeats the whole adaptive procedure, and is the one to report.",
         )
         self.alpha = Number("The threshold", "The largest p-value that counts as significant.", 0.05)
         self.min_size = Number(
@@ -92,7 +93,7 @@ class ClustersPanel(Box):
             self.run,
         )
         self.summary, self.warnings = Note(), Note()
-        self.rows = Rows("Click a cluster to go to its peak.")
+        self.rows: Any = Rows("Click a cluster to go to its peak.")
         self.rows.setMinimumHeight(110)
         self.export_table = button("Save table", "Write this table for a spreadsheet.", self._export_table)
         self.export_means = button(
@@ -129,6 +130,7 @@ class ClustersPanel(Box):
         self.rows.cellClicked.connect(self._go_to_peak)
         dock.long.started.connect(self._allow)
         dock.long.ended.connect(self._allow, max_args=0)
+        dock.listen(self._session.fit_changed, self._forget)
         dock.listen(self._session.maps_changed, self._recall)
         self._recall()
 
@@ -198,6 +200,9 @@ class ClustersPanel(Box):
         session.put(Map("clusters", f"clusters ({how}): {text}", found.labels, None), show=False)
         session.shown_changed.emit()
 
+    def _forget(self) -> None:
+        self._tabulate(None)
+
     def _recall(self) -> None:
         """The clusters that this hypothesis has already, as a reopened result may."""
         maps = self._session.maps
@@ -220,7 +225,7 @@ class ClustersPanel(Box):
         if isinstance(source, Corrected) and source.permutations and not source.exhaustive:
             self.permutations.value, self.seed.value = (
                 source.permutations - 1,
-                min(source.seed or 0, self.seed.max),
+                min(source.seed or 0, int(self.seed.max)),
             )
 
     def _tabulate(self, found: Thresholded | None) -> None:

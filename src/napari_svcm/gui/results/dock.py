@@ -1,5 +1,6 @@
 """The Results dock: which map is on view, and the panels that look into it."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from napari_svcm.gui.results.maps_panel import MapsPanel
 from napari_svcm.gui.results.quality_panel import QualityPanel
 from napari_svcm.gui.results.subject_panel import SubjectPanel
 from napari_svcm.gui.results.voxel_panel import VoxelPanel
-from napari_svcm.gui.worker import Link, Step
+from napari_svcm.gui.worker import Link, turns
 from napari_svcm.model.result import Fit
 
 
@@ -42,9 +43,15 @@ class ResultsDock(Dock):
         self.listen(self.session.fit_changed, self._on_fit)
         self._on_fit()
 
-    def deliver(self, link: Link, fit: Fit, step: Step, *arguments: Any) -> None:
-        """From a worker: show what it found, unless another fit has come meanwhile."""
-        link.show(lambda: partial(step, *arguments)() if self.session.fit is fit else None)
+    def deliver(self, link: Link, fit: Fit, step: Callable[..., Any], *arguments: Any) -> None:
+        """From a worker: show what it found, for as long as its fit is the one on view."""
+
+        def while_current() -> Iterator[None]:
+            remaining = turns(partial(step, *arguments))
+            while self.session.fit is fit and next(remaining, "done") is None:
+                yield
+
+        link.show(while_current)
 
     def _on_fit(self) -> None:
         self.long.cancel()

@@ -34,7 +34,7 @@ class MapsPanel(Box):
     def __init__(self, dock: "ResultsDock") -> None:
         super().__init__()
         self._dock, self._session = dock, dock.session
-        about = "Hide whatever has a larger uncorrected p-value, at every scale. Corrected thresholds are under Clusters."
+        about = "Hide whatever has a larger uncorrected p-value. Corrected thresholds are under Clusters."
         self.thresholded = tick("only p \u2264", about, self._session.alpha is not None)
         self.alpha = Number("The threshold", about, self._session.alpha or 0.001)
         self.limit = Number(
@@ -175,7 +175,7 @@ class MapsPanel(Box):
         fit, test = maps.fit, maps.test
         df = f"{test.df[1]:.4g}" if test.kind == "t" else f"{test.df[0]} and {test.df[1]:.4g}"
         first = f" Beta and SD are those of {maps.term}." if test.kind == "F" else ""
-        size = f"{counted(len(fit.subjects), 'subjects')}, {counted(int(fit.mask.sum()), fit.space.location_name)}"
+        size = f"{len(fit.subjects)} subjects, {counted(int(fit.mask.sum()), fit.space.location_name)}"
         extras = ", robust" * fit.settings.robust + f", groups {fit.settings.groups}" * bool(
             fit.settings.groups
         )

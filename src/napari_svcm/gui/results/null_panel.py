@@ -11,7 +11,7 @@ from napari_svcm.study.null_check import ALPHAS, NullCheck, null_check
 if TYPE_CHECKING:
     from napari_svcm.gui.results.dock import ResultsDock
 
-_ABOUT = "Adds a random covariate to the model many times. It should be significant at 5% in about 5% of the tests."
+_ABOUT = "Adds a random covariate to the model many times. About 5% of its tests should have p under 0.05."
 
 
 class NullPanel(Box):

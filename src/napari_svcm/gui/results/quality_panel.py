@@ -1,4 +1,4 @@
-"""Quality control: who stands out, how the covariance was estimated, and whether p-values hold under the null."""
+"""Quality control: who stands out, how smooth the images are, and whether p-values hold under the null."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -79,7 +79,8 @@ class QualityPanel(Box):
         )
         how = "by cross-validation" if len(fit.gcv) else "as given"
         self.about.say(
-            f"{fit.settings.variance_share:.0%} of the subjects' smooth deviation takes {counted(fit.components, 'components')}. "
+            f"{fit.settings.variance_share:.0%} of the subjects' smooth deviation takes "
+            f"{counted(fit.components, 'components')}. "
             f"Its bandwidth is {length(maps.display, fit.bandwidth * fit.domain.unit)}, {how}."
         )
         self.sizes.plot(partial(_draw_sizes, fit))

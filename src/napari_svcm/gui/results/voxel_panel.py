@@ -43,7 +43,7 @@ class VoxelPanel(Box):
         self.by_subject = Plot(
             viewer,
             140,
-            "Each subject's value here, with the other terms held at their means, and the least-squares line.",
+            "Each subject's value here, with the other terms at their means, and the least-squares line.",
         )
         self.fill(self.reading, line(self.weights, self.zoom, self.peak), self.by_scale, self.by_subject)
         self.weights.changed.connect(self._draw_weights, max_args=0)
@@ -88,6 +88,8 @@ class VoxelPanel(Box):
         else:
             place = int(np.count_nonzero(maps.fit.mask.ravel()[:location]))
             beta, sd, statistic = (maps.series[slot].vectors[scale][place] for slot in SERIES_SLOTS[:3])
+            of_term = maps.test.kind == "F" or maps.series["beta"].name != f"beta: {maps.term}"
+            where += f". The plots and weights are those of {maps.term}." * of_term
             self.reading.say(
                 f"{where}\nbeta {beta:.3g}, SD {sd:.2g}, {maps.test.kind} {statistic:.2f}, "
                 f"uncorrected p {maps.p[scale][place]:.2g}"

@@ -1,0 +1,132 @@
+"""Make the tutorial's pictures from the real window, on synthetic data.
+
+xvfb-run -a -s '-screen 0 1600x1000x24' python docs/screenshots.py
+"""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import napari
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from nilearn.datasets import fetch_surf_fsaverage
+from PIL import Image
+from qtpy.QtCore import QEventLoop, QTimer
+
+import napari_svcm as svcm
+from napari_svcm.gui.dock import open_dock
+
+IMAGES = Path(__file__).resolve().parent / "images"
+
+
+def wait(viewer: napari.Viewer, milliseconds: int = 100) -> None:
+    while True:
+        loop = QEventLoop()
+        QTimer.singleShot(milliseconds, loop.quit)
+        loop.exec()
+        if not any(dock.busy for dock in viewer.window.dock_widgets.values()):
+            return
+
+
+def press(viewer: napari.Viewer, button: Any) -> None:
+    button.native.click()
+    wait(viewer)
+
+
+def shoot(viewer: napari.Viewer, name: str) -> None:
+    wait(viewer)
+    wait(viewer, 1500)
+    picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)).convert("RGB")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(IMAGES / f"{name}.png", optimize=True)
+
+
+def start() -> tuple[napari.Viewer, Any]:
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    return viewer, open_dock(viewer, "Analysis")
+
+
+def phantom() -> None:
+    viewer, analysis = start()
+    viewer.open_sample("napari-svcm", "phantom")
+    analysis.open_tab(analysis.model)
+    shoot(viewer, "tutorial-model")
+
+    press(viewer, analysis.run_button)
+    results = open_dock(viewer, "Results")
+    results.maps.beside.value = "least squares"
+    edge = int(np.ravel_multi_index((12, 17, 4), (64, 64, 8)))  # of the strongest cell
+    results.open_tab(results.voxel)
+    results.voxel.inspect(edge)
+    shoot(viewer, "viewer")
+
+    results.maps.beside.value = None
+    press(viewer, results.voxel.zoom)
+    shoot(viewer, "tutorial-weights")
+
+    press(viewer, results.header.planes[0])
+    results.open_tab(results.clusters)
+    results.clusters.permutations.value = 199
+    press(viewer, results.clusters.find)
+    shoot(viewer, "tutorial-clusters")
+    viewer.close()
+
+
+def outlier() -> None:
+    """The phantom as files, with an artefact in one image."""
+    cohort, _ = svcm.simulate(n=30)
+    os.mkdir("study")
+    for row, name in enumerate(cohort.ids):
+        image = cohort.image(row)
+        image[:, 28:36] += 5 * (row == 11)
+        nib.save(nib.Nifti1Image(image, np.eye(4)), f"study/{name}.nii.gz")
+    cohort.table.round(3).to_csv("study/participants.csv", index=False)
+    viewer, analysis = start()
+    analysis.cohort.table.put("study/participants.csv")
+    analysis.cohort.images.put("study")
+    press(viewer, analysis.cohort.load)
+    shoot(viewer, "tutorial-cohort")
+
+    analysis.model.formula.value = "group + age"
+    press(viewer, analysis.run_button)
+    results = open_dock(viewer, "Results")
+    results.open_tab(results.quality)
+    results.subject.show_residual(11)
+    shoot(viewer, "tutorial-quality")
+    viewer.close()
+
+
+def surface() -> None:
+    """Two patches planted in noise on fsaverage5, which nilearn ships."""
+    meshes, random = fetch_surf_fsaverage(), np.random.default_rng(0)
+    points = nib.load(meshes["infl_left"]).agg_data("pointset")
+    lateral = [points[np.argmin(points @ direction)] for direction in ((1, -0.25, -0.2), (1, 0.3, 0.1))]
+    near = [np.linalg.norm(points - centre, axis=1) < 22 for centre in lateral]
+    table = pd.DataFrame({"age": random.normal(size=40)})
+    values = np.outer(0.6 * near[0] - 0.6 * near[1], table["age"]) + random.normal(size=(len(points), 40))
+    nib.save(nib.MGHImage(values.astype("f4")[:, None, None], np.eye(4)), "lh.thickness.mgh")
+    table.to_csv("ages.csv", index=False)
+    for name in ("white", "infl"):
+        nib.save(nib.load(meshes[f"{name}_left"]), f"lh.{name}.surf.gii")
+    viewer, analysis = start()
+    analysis.cohort.put({"table": "ages.csv", "images": "lh.thickness.mgh", "mesh": "lh.white.surf.gii"})
+    analysis.model.formula.value = "age"
+    press(viewer, analysis.run_button)
+    results = open_dock(viewer, "Results")
+    results.maps.thresholded.value = True
+    results.maps.mesh.put("lh.infl.surf.gii")
+    results.maps.mesh.line.native.editingFinished.emit()
+    shoot(viewer, "tutorial-surface")
+    viewer.close()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        phantom()
+        outlier()
+        surface()
+        os.chdir(IMAGES)
