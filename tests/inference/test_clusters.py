@@ -55,9 +55,9 @@ def test_small_corrected_clusters_are_counted_when_not_listed(case):
 def test_nothing_significant_gives_the_header_and_a_sentence(case):
     table = svcm.clusters(case[0], alpha=1e-200)
     assert table.empty
-    assert list(table) == list(svcm.clusters(case[0]))
     assert table.attrs["summary"].startswith("Nothing is significant")
     assert list(case[0].clustering.subject_means()) == ["participant_id"]
+    assert list(table) == list(svcm.clusters(case[0]))
 
 
 def test_an_atlas_elsewhere_is_refused(case, tmp_path):

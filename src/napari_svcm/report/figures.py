@@ -168,6 +168,7 @@ def _plot_subjects(fit: Fit, axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
     flagged = np.array([label in fit.outliers for label in labels])
     axes.scatter(x, y, s=14 if len(x) < 500 else 4, c=np.where(flagged, RED, BLUE).tolist(), lw=0)
     axes.margins(0.1)
+    axes.ticklabel_format(scilimits=(-3, 4))
     for row in np.flatnonzero(flagged)[:_NAMED_OUTLIERS]:
         name, point = legible(labels[row], f"row {row + 1}"), (x[row], y[row])
         axes.annotate(

@@ -20,6 +20,7 @@ _WIDTH = 9.0  # inches, as are the next three
 _TALLEST = 2.6
 _LABEL = 0.26
 _BAR = 0.8
+_BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
 _GAP = 0.1  # between views, as a share of the tallest
 
 
@@ -94,7 +95,9 @@ def _draw_strip(axes: Axes, row: Row, views: Sequence[View], gap: float, tallest
         below = -tallest / 2 - 0.02 * tallest
         axes.text(left + width / 2, below, view.caption, ha="center", va="top", size=7, color=INK)
         for letter, x, align in zip(view.sides, extent[:2], ("left", "right"), strict=True):
-            axes.text(x, tallest / 2, letter, ha=align, va="top", size=7, weight="bold", color=INK)
+            axes.text(
+                x, tallest / 2, letter, ha=align, va="top", size=7, weight="bold", color=INK, bbox=_BACKING
+            )
         left += width + gap
     axes.set(xlim=(0, left - gap / 2), ylim=(-tallest / 2, tallest / 2))
     axes.set_axis_off()
