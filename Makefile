@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 DEMO_OUT ?= demo-results
 # On Linux the GUI tests open their real window on a virtual screen.
 SCREEN := $(if $(filter Linux,$(shell uname -s)),xvfb-run -a -s '-screen 0 1600x1000x24')
+# Modules are compiled when first imported, since compiling all of them doubles the time of the install.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test
 
@@ -17,9 +19,9 @@ test: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/npe2 validate napari.yaml --imports
-	$(SCREEN) $(BIN)/pytest -q
+	$(SCREEN) $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 $(VENV)/installed-%: pyproject.toml napari.yaml
 	@sh scripts/environment.sh $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@
