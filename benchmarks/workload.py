@@ -1,6 +1,7 @@
 """The benchmarks' cohort: the size of the paper's real study, on the MNI mask, written as .nii.gz.
 
 Each image is a sharp effect of age, a smooth field and white noise. Files are kept for the next run.
+A larger cohort repeats the first 174 subjects, by hard links, which costs the fit as much and the disk nothing.
 """
 
 import tempfile
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy import ndimage
 
 FORMULA = "age + sex + diagnosis + volume + motion + age:diagnosis + sex:diagnosis"  # 8 terms
+DISTINCT = 174
 CACHE = Path(tempfile.gettempdir()) / "svcm-benchmark"
 
 
@@ -36,9 +38,12 @@ def volume_cohort(subjects: int = 174, resolution: float = 2) -> tuple[Path, Pat
     table_path, mask_path = folder / "participants.csv", folder / "mask.nii.gz"
     if table_path.exists():
         return table_path, mask_path
+    folder.mkdir(parents=True, exist_ok=True)
+    if subjects > DISTINCT:
+        _repeat(volume_cohort(DISTINCT, resolution)[0], subjects, table_path)
+        return table_path, mask_path
     from nilearn.datasets import load_mni152_brain_mask
 
-    folder.mkdir(parents=True, exist_ok=True)
     template = load_mni152_brain_mask(resolution=2)
     mask = ndimage.zoom(np.asarray(template.dataobj), 2 / resolution, order=0) > 0
     affine = template.affine @ np.diag([resolution / 2] * 3 + [1])
@@ -59,6 +64,15 @@ def volume_cohort(subjects: int = 174, resolution: float = 2) -> tuple[Path, Pat
         list(pool.map(write, range(subjects)))
     table.to_csv(table_path, index=False)
     return table_path, mask_path
+
+
+def _repeat(source: Path, subjects: int, table_path: Path) -> None:
+    table = pd.read_csv(source).iloc[np.arange(subjects) % DISTINCT]
+    ids = covariates(subjects).participant_id.to_numpy()
+    for old, new in zip([*table.image, "mask.nii.gz"], [*ids + ".nii.gz", "mask.nii.gz"], strict=True):
+        table_path.with_name(new).unlink(missing_ok=True)
+        table_path.with_name(new).hardlink_to(source.with_name(old))
+    table.assign(participant_id=ids, image=ids + ".nii.gz").to_csv(table_path, index=False)
 
 
 def surface_cohort(subjects: int = 174) -> tuple[Path, list[str], list[Path]]:

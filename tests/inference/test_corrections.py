@@ -164,6 +164,25 @@ def test_fwe_fast_is_near_sidak_for_independent_voxels(hypothesis, alternative):
     assert_allclose(corrected.p, 1 - (1 - test.p) ** 400, atol=0.06)
 
 
+def test_robust_fwe_fast_keeps_its_level_when_a_small_group_is_noisy():
+    table = pd.DataFrame({"noisy": np.arange(60) < 14, "site": np.resize(list("abc"), 60)})
+
+    def robust(images, formula):
+        cohort = svcm.Cohort.from_arrays(images, table)
+        return svcm.fit(cohort, formula, steps=0, bandwidth=2, robust=True, threads=1).test(formula)
+
+    alarms = 0
+    for seed in range(40):
+        images = np.random.default_rng(seed).normal(size=(60, 10, 10, 10))
+        images[:14] *= 3
+        alarms += svcm.correct(robust(images, "noisy"), "fwe-fast", 99, seed).p.min() <= 0.05
+    assert alarms <= stats.binom.ppf(0.99, 40, 0.05)
+    images[:14, 0] += 8
+    assert np.mean(svcm.correct(robust(images, "noisy"), "fwe-fast", 99).p[0] <= 0.05) > 0.5
+    with pytest.raises(svcm.InputError, match="t tests alone"):
+        svcm.correct(robust(images, "site"), "fwe-fast")
+
+
 def test_seeds_repeat_and_threads_do_not_matter(case):
     test = case[0].test("age")
     one, again, other = (

@@ -12,6 +12,7 @@ _DIVERGING = Colormap(["#1749b3", "#6aa9ee", "#f2f2f2", "#f58a5e", "#c2161f"], n
 _WEIGHTS = Colormap(["#0b5226", "#1fb551", "#e9ff3d"], name="svcm weights")
 _LABELS = ("#2fd070", "#ffb020", "#4f9be8", "#f0654f", "#c77dff", "#2ee6e6", "#f5ee4f", "#ff7ac8", "#b0e060")
 _BARE_MESH = (0.5, 0.5, 0.5)
+_ROUND_LIMITS = (1, 1.2, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7)  # at 4.5 or 8, napari labels no tick but 0
 _SAMPLE = 100_000  # values that are enough to set limits by
 
 
@@ -78,8 +79,8 @@ def _finite_sample(image: np.ndarray) -> np.ndarray:
 
 
 def _reach(maps: tuple[np.ndarray, ...]) -> float:
-    """Rounded up to two digits, for the colour bar's sake."""
+    """Rounded up, for the colour bar's sake."""
     samples = [sample[sample != 0] for sample in map(_finite_sample, maps)]
     reach = max((np.percentile(np.abs(sample), 99.8) for sample in samples if sample.size), default=1.0)
-    unit = 10.0 ** (math.floor(math.log10(reach)) - 1)
-    return math.ceil(reach / unit) * unit
+    unit = 10.0 ** math.floor(math.log10(reach))
+    return unit * next((limit for limit in _ROUND_LIMITS if limit * unit >= reach), 10)

@@ -9,6 +9,7 @@ import numpy as np
 from napari_svcm.core import tails
 from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.linear_model import LinearModel
+from napari_svcm.core.mass import Estimate
 from napari_svcm.errors import InputError
 from napari_svcm.inference.relabelling import Relabellings
 from napari_svcm.model.stage_two import Smoother
@@ -26,9 +27,11 @@ def largest_neglog10p(test: Test, contrast: Contrast, relabellings: Relabellings
         raise InputError(f"The {fit.settings.method} method has no influences for fwe-fast. Use fwe.")
     regression = fit.needs_residuals("fwe-fast")
     model = regression.model
-    dimensions = model.residual_df if model.loadings is None else int(relabellings.classes.max()) + 1
-    if dimensions <= len(contrast.terms):
+    pieces = model.residual_df if model.loadings is None else int(relabellings.classes.max()) + 1
+    if pieces <= len(contrast.terms):
         raise InputError("There are too few subjects for fwe-fast. Use fwe.")
+    if model.loadings is not None and rows > 1:
+        raise InputError("With robust or groups, fwe-fast serves t tests alone. Use fwe for this F test.")
 
     smoother = Smoother(regression, fit.domain, fit.settings, fit.bandwidth, job)
     scales = smoother.scales(contrast.terms, test.scale)
@@ -64,13 +67,32 @@ def largest_neglog10p(test: Test, contrast: Contrast, relabellings: Relabellings
         with job.part(1, 2), job.part(index, len(batches)):
             roots.append(extremes(batch))
     root = np.concatenate(roots)
+    dimensions, df = float(pieces), float(pieces - rows)
+    if model.loadings is not None:
+        # The draws are read against the test's own law, so that an error in its df falls on both alike.
+        df = test.df[1]
+        dimensions = np.clip(_effective_pieces(model, contrast, estimates, job), 1 + 1e-6, df + 1)
     share = np.minimum(root**2 / dimensions, 1 - 1e-12)
     f = share / (1 - share) * (dimensions - rows) / rows
     if test.alternative == "two-sided":
-        log_p = tails.log_f_tail(f, rows, dimensions - rows)
+        log_p = tails.log_f_tail(f, rows, df)
     else:
-        log_p = tails.log_t_tail(np.sign(root) * np.sqrt(f), dimensions - rows)
+        log_p = tails.log_t_tail(np.sign(root) * np.sqrt(f), df)
     return np.where(np.isinf(root), np.inf, -log_p / np.log(10))
+
+
+def _effective_pieces(model: LinearModel, contrast: Contrast, estimates: list[Estimate], job: Job) -> float:
+    """How many equal subjects or groups a sandwich variance is worth: a few can carry most of it."""
+    unmoved = _multipliers(model, contrast, np.arange(model.subjects), np.ones(model.subjects))
+
+    def shares(chunk: slice) -> np.ndarray:
+        influences = [each.influence.rows(chunk) * m for each, m in zip(estimates, unmoved, strict=True)]
+        squares = np.tensordot(contrast.rows[0, contrast.terms], influences, 1) ** 2
+        return (squares / (squares.sum(axis=1, keepdims=True) + np.finfo(float).tiny)).sum(axis=0)
+
+    with job.part(1, 1, width=0):
+        pooled = np.sum(job.map(shares, chunks(len(estimates[0].beta), _LOCATIONS_AT_ONCE)), axis=0)
+    return float(pooled.sum() ** 2 / np.square(pooled).sum())
 
 
 def _multipliers(model: LinearModel, contrast: Contrast, order: np.ndarray, signs: np.ndarray) -> np.ndarray:
