@@ -1,7 +1,7 @@
 """The benchmarks' cohort: the size of the paper's real study, on the MNI mask, written as .nii.gz.
 
 Each image is a sharp effect of age, a smooth field and white noise. Files are kept for the next run.
-A larger cohort repeats the first 174 subjects, by hard links, which costs the fit as much and the disk nothing.
+A larger cohort repeats the first 174 subjects by hard links: the same work for the fit, and no more disk.
 """
 
 import tempfile

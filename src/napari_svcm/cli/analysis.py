@@ -16,6 +16,7 @@ from napari_svcm.core.job import Job, Progress
 from napari_svcm.errors import InputError
 from napari_svcm.inference.clusters import check_atlas, check_threshold, threshold
 from napari_svcm.inference.corrections import check_correction, correct
+from napari_svcm.inference.influence import check_fast
 from napari_svcm.inference.scheduling import connect
 from napari_svcm.io.atlas import read_atlas
 from napari_svcm.io.cohort import read_cohort
@@ -70,6 +71,8 @@ def hypotheses_of(questions: Questions, design: Design, settings: Settings) -> l
         hypothesis = parse_hypothesis(text, design.terms, design.factors)
         check_alternative(hypothesis, questions.alternative)
         degrees_of_freedom(hypothesis, model)
+        if "fwe-fast" in (questions.correct or ()):
+            check_fast(settings, len(hypothesis.matrix))
     scales = settings.steps + 1 if settings.adaptive else 2
     if not -scales <= questions.scale < scales:
         raise InputError(

@@ -12,6 +12,7 @@ from napari_svcm.core.linear_model import LinearModel
 from napari_svcm.core.mass import Estimate
 from napari_svcm.errors import InputError
 from napari_svcm.inference.relabelling import Relabellings
+from napari_svcm.model.settings import Settings
 from napari_svcm.model.stage_two import Smoother
 from napari_svcm.model.testing import Test
 from napari_svcm.model.wald import Contrast
@@ -20,18 +21,22 @@ _DRAWS_AT_ONCE = 512
 _LOCATIONS_AT_ONCE = 1024
 
 
+def check_fast(settings: Settings, rows: int) -> None:
+    if settings.method not in ("calibrated", "gks"):
+        raise InputError(f"The {settings.method} method has no influences for fwe-fast. Use fwe.")
+    if rows > 1 and (settings.robust or settings.groups is not None):
+        raise InputError("With robust or groups, fwe-fast serves t tests alone. Use fwe for an F test.")
+
+
 def largest_neglog10p(test: Test, contrast: Contrast, relabellings: Relabellings, job: Job) -> np.ndarray:
     """For each draw, the largest uncorrected -log10 p over the mask."""
     fit, rows = test.fit, len(contrast.rows)
-    if fit.settings.method not in ("calibrated", "gks"):
-        raise InputError(f"The {fit.settings.method} method has no influences for fwe-fast. Use fwe.")
+    check_fast(fit.settings, rows)
     regression = fit.needs_residuals("fwe-fast")
     model = regression.model
     pieces = model.residual_df if model.loadings is None else int(relabellings.classes.max()) + 1
     if pieces <= len(contrast.terms):
         raise InputError("There are too few subjects for fwe-fast. Use fwe.")
-    if model.loadings is not None and rows > 1:
-        raise InputError("With robust or groups, fwe-fast serves t tests alone. Use fwe for this F test.")
 
     smoother = Smoother(regression, fit.domain, fit.settings, fit.bandwidth, job)
     scales = smoother.scales(contrast.terms, test.scale)
