@@ -1,3 +1,7 @@
+import ast
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -5,7 +9,7 @@ import pytest
 
 from napari_svcm import InputError
 from napari_svcm.model.design import build_design, column_kinds
-from napari_svcm.model.formula import declared_factors, quote, set_kind, set_reference
+from napari_svcm.model.formula import ParsedFormula, declared_factors, quote, set_kind, set_reference
 from napari_svcm.model.hypothesis import parse_hypothesis
 
 
@@ -255,3 +259,21 @@ def test_bad_hypotheses(table, text, message):
     design = build_design(table, "age + sex + C(site)")
     with pytest.raises(InputError, match=message):
         parse_hypothesis(text, design.terms, design.factors)
+
+
+def test_no_two_threads_parse_at_once(monkeypatch):
+    """On Python 3.11 that now and then raises SystemError, as when a study fits data sets in threads."""
+    table = pd.DataFrame({"age": np.arange(9.0), "site": list("abc") * 3})
+    parse, inside, crowds = ast.parse, [], []
+
+    def slow_parse(*args, **options):
+        inside.append(None)
+        time.sleep(0.002)
+        crowds.append(len(inside))
+        inside.pop()
+        return parse(*args, **options)
+
+    with monkeypatch.context() as patch, ThreadPoolExecutor(4) as pool:
+        patch.setattr(ast, "parse", slow_parse)
+        list(pool.map(lambda _: ParsedFormula("center(age) + C(site)").encode(table), range(8)))
+    assert set(crowds) == {1}

@@ -2,7 +2,9 @@
 
 import keyword
 import re
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,20 @@ from napari_svcm.model.expression import Expression
 from napari_svcm.model.table import as_text, clean_text
 
 _MAX_LENGTH = 20_000
+_PARSING = threading.RLock()
+
+
+@contextmanager
+def _one_at_a_time() -> Iterator[None]:
+    """Python 3.11's `ast.parse`, which formulaic also calls, can fail when two threads are in it."""
+    with _PARSING:
+        yield
 
 
 class ParsedFormula:
     """Turns tables into design rows. The first table settles levels, centres and knots for later ones."""
 
+    @_one_at_a_time()
     def __init__(self, text: str) -> None:
         self.text = text
         self._terms = _parse(text)
@@ -38,6 +49,7 @@ class ParsedFormula:
         """As the formula spells them."""
         return list(dict.fromkeys(name for part in self.expressions.values() for name in part.columns))
 
+    @_one_at_a_time()
     def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[int, ...]]]:
         """The matrix, its columns' names, and the columns of each term of the formula."""
         values = {text: part.evaluate(table) for text, part in self.expressions.items()}
@@ -121,6 +133,7 @@ def declared_factors(formula: str) -> set[str]:
     return {part.plain_column for part in parts if part.is_factor and part.plain_column}
 
 
+@_one_at_a_time()
 def _rewrite(formula: str, column: str, replacement: Callable[[Expression], str]) -> str:
     _parse(formula)
     for token in reversed(list(tokenize(formula))):
