@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 DEMO_OUT ?= demo-results
 # On Linux the GUI tests open their real window on a virtual screen.
 SCREEN := $(if $(filter Linux,$(shell uname -s)),xvfb-run -a -s '-screen 0 1600x1000x24')
-# Modules are compiled when first imported, since compiling all of them doubles the time of the install.
+# Modules are compiled when first imported, since compiling all of them slows the install.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--quick]
 
-The whole table takes about 25 minutes and 8 GB of temporary files. --quick leaves out the large cohorts.
+The cohorts are kept in the temporary folder. --quick leaves out the large ones, which take most of the time.
 """
 
 import argparse
