@@ -10,6 +10,10 @@ from scipy import sparse
 from napari_svcm.core.job import Job
 from napari_svcm.core.panels import Panels
 
+# A grid is swept along x in patches of y by z, so that the rows of a patch's neighbours stay in the cache.
+PATCH_SHAPE = (8, 16)
+PATCH = PATCH_SHAPE[0] * PATCH_SHAPE[1]
+
 
 class Neighbourhood(NamedTuple):
     """Every location's neighbours, nearest first, in one form for grids and meshes.
@@ -28,6 +32,13 @@ class Neighbourhood(NamedTuple):
     @property
     def longest(self) -> int:
         return int((self.last - self.first).max())
+
+    def in_memory_order(self, radius: float) -> "Neighbourhood":
+        """For use within `radius` alone. On a grid, the neighbours there then come a line at a time."""
+        if self.first.any():
+            return self
+        order = np.lexsort((self.offsets, self.distances > 0, self.distances >= np.float32(radius)))
+        return self._replace(offsets=self.offsets[order], distances=self.distances[order])
 
 
 @dataclass(frozen=True)

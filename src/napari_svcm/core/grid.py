@@ -7,13 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from napari_svcm.core import grid_kernels
-from napari_svcm.core.domain import FixedKernel, Neighbourhood, gcv_score
+from napari_svcm.core.domain import PATCH_SHAPE, FixedKernel, Neighbourhood, gcv_score
 from napari_svcm.core.grid_kernels import BLOCK, GROUP
 from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.panels import Panels
 
-_SLAB = 12  # lines swept together, so that a row is still in the cache when its neighbours need it
-_LINES = 80  # the same for the length of a line
 _NO_OUTPUT = np.empty((0, 0), np.float32)
 _Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -38,9 +36,9 @@ class GridDomain:
 
     @cached_property
     def visit(self) -> np.ndarray:
-        x, y, z = np.nonzero(self._mask)
-        pieces = round(self._mask.shape[2] / _LINES) or 1
-        return np.lexsort((z, y, x, z * pieces // self._mask.shape[2], y // _SLAB))
+        _, y, z = np.nonzero(self._mask)
+        patches = y // PATCH_SHAPE[0] * self._mask.shape[2] + z // PATCH_SHAPE[1]
+        return np.argsort(patches, kind="stable")
 
     def neighbourhood(self, radius: float, job: Job) -> Neighbourhood:
         if radius not in self._neighbourhoods:
@@ -119,9 +117,7 @@ class GridDomain:
         return box[self._mask]
 
     def _equivalent_kernel(self, taps: _Taps) -> np.ndarray:
-        equivalent = np.empty((self.size, 4), np.float32)
-        grid_kernels.equivalent_kernel(self._index, *taps, equivalent)
-        return equivalent
+        return grid_kernels.equivalent_kernel(self._index, taps)
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:

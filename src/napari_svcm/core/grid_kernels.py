@@ -15,50 +15,70 @@ from napari_svcm.core.local_plane import solve_plane
 BLOCK = 8  # images filtered together
 GROUP = 4  # voxels along z filtered together
 _WIDE = BLOCK * GROUP
+_OVER_Y, _OVER_Z = (0, 3, 5, 6), (0, 3, 5, 6, 8, 9, 10)  # where the moments of each summed row begin
 
 
 @inlined
-def _add_moments(
-    source: np.ndarray, weight: float, offset: int, target: np.ndarray, row: int, n: int
-) -> None:
-    for power in range(n):
-        line = target[row + power]
+def _add_moments(source: np.ndarray, weight: float, offset: int, target: np.ndarray) -> None:
+    for power in range(len(target)):
+        line = target[power]
         for z in range(len(source)):
             line[z] += weight * source[z]
         weight *= offset
 
 
-@allocating_kernel
-def equivalent_kernel(
-    index: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, along_z: np.ndarray, out: np.ndarray
+@kernel
+def _clear(array: np.ndarray) -> None:
+    for row in range(len(array)):
+        for z in range(array.shape[1]):
+            array[row, z] = 0
+
+
+def equivalent_kernel(index: np.ndarray, taps: tuple[np.ndarray, ...]) -> np.ndarray:
+    """(N, 4): c, from the kernel-weighted moments of the mask."""
+    _, ny, nz = index.shape
+    out = np.empty((index.max() + 1, 4), np.float32)
+    room = np.zeros((ny, 3, nz)), np.zeros((6, nz)), np.zeros((6, nz + len(taps[2]) - 1)), np.zeros((10, nz))
+    _equivalent_kernel(index, *taps, room, out)
+    return out
+
+
+@kernel
+def _equivalent_kernel(
+    index: np.ndarray,
+    along_x: np.ndarray,
+    along_y: np.ndarray,
+    along_z: np.ndarray,
+    room: Any,
+    out: np.ndarray,
 ) -> None:
-    """Fill `out` (N, 4) with c, from the kernel-weighted moments of the mask."""
+    # The moments in the rows of plane: 1 x xx. Of line and padded: 1 y yy | x xy | xx.
+    # Of sums: 1 z zz | y yz | yy | x xz | xy | xx.
+    plane, line, padded, sums = room
     nx, ny, nz = index.shape
     rx, ry, rz = len(along_x) // 2, len(along_y) // 2, len(along_z) // 2
-    plane = np.empty((ny, 3, nz))  # 1 x xx
-    line = np.zeros((6, nz))  # 1 y yy | x xy | xx
-    padded = np.zeros((6, nz + 2 * rz))
-    sums = np.empty((10, nz))  # 1 z zz | y yz | yy | x xz | xy | xx
-    inside = np.empty(nz)
+    inside = line[0]
     for x in range(nx):
-        plane.fill(0)
         for y in range(ny):
+            _clear(plane[y])
             for dx in range(max(-rx, -x), min(rx + 1, nx - x)):
                 for z in range(nz):
                     inside[z] = index[x + dx, y, z] >= 0
-                _add_moments(inside, along_x[dx + rx], dx, plane[y], 0, 3)
+                _add_moments(inside, along_x[dx + rx], dx, plane[y])
         for y in range(ny):
-            line.fill(0)
+            _clear(line)
             for dy in range(max(-ry, -y), min(ry + 1, ny - y)):
-                for source, row, n in ((0, 0, 3), (1, 3, 2), (2, 5, 1)):
-                    _add_moments(plane[y + dy, source], along_y[dy + ry], dy, line, row, n)
+                for source in range(3):
+                    rows = line[_OVER_Y[source] : _OVER_Y[source + 1]]
+                    _add_moments(plane[y + dy, source], along_y[dy + ry], dy, rows)
             for row in range(6):
                 for z in range(nz):
                     padded[row, rz + z] = line[row, z]
-            sums.fill(0)
+            _clear(sums)
             for tap in range(len(along_z)):
-                for source, row, n in ((0, 0, 3), (1, 3, 2), (2, 5, 1), (3, 6, 2), (4, 8, 1), (5, 9, 1)):
-                    _add_moments(padded[source, tap : tap + nz], along_z[tap], tap - rz, sums, row, n)
+                for source in range(6):
+                    rows = sums[_OVER_Z[source] : _OVER_Z[source + 1]]
+                    _add_moments(padded[source, tap : tap + nz], along_z[tap], tap - rz, rows)
             for z in range(nz):
                 d = index[x, y, z]
                 if d >= 0:

@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
@@ -115,6 +115,46 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
         return builder.load(_address(context, builder, signature, args, vector), align=4)
 
     return _Lanes(width.literal_value)(array, index, width), generate
+
+
+@intrinsic(prefer_literal=True)
+def differences(_: Any, values: Any, members: Any, index: Any, centres: Any, width: Any) -> Any:
+    """values[members[index + j]] - centres[j], taken in float64. A negative member reads values[0]."""
+    if not (values.dtype == centres.dtype == types.float64 and isinstance(width, types.IntegerLiteral)):
+        return None
+    count = width.literal_value
+    doubles = ir.VectorType(ir.DoubleType(), count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, picks, middle = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (0, 1, 3)
+        )
+        picks = builder.gep(picks, [context.cast(builder, args[2], signature.args[2], types.intp)])
+        picked = ir.Constant(doubles, None)
+        for lane in map(_INT, range(count)):
+            member = builder.load(builder.gep(picks, [lane]))
+            member = builder.select(builder.icmp_signed("<", member, member.type(0)), member.type(0), member)
+            picked = builder.insert_element(picked, builder.load(builder.gep(source, [member])), lane)
+        middle = builder.load(builder.bitcast(middle, doubles.as_pointer()), align=8)
+        return builder.fptrunc(builder.fsub(picked, middle), ir.VectorType(_FLOAT, count))
+
+    return _Lanes(count)(values, members, index, centres, width), generate
+
+
+@intrinsic(prefer_literal=True)
+def present(_: Any, members: Any, index: Any, width: Any) -> Any:
+    """1 where members[index + j] >= 0, else 0."""
+    if not (members.dtype == types.int32 and isinstance(width, types.IntegerLiteral)):
+        return None
+    count = width.literal_value
+    integers = ir.VectorType(_INT, count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picks = builder.load(_address(context, builder, signature, args, integers), align=4)
+        inside = builder.icmp_signed(">=", picks, ir.Constant(integers, None))
+        return builder.uitofp(inside, ir.VectorType(_FLOAT, count))
+
+    return _Lanes(count)(members, index, width), generate
 
 
 @intrinsic
@@ -219,15 +259,18 @@ _EXP2_SERIES = (1.0, 0.6931471806, 0.2402265070, 0.05550410866, 0.009618129108, 
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        return _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b), a, b)
+    """Typed and lowered directly: an `overload` would be compiled anew for each pair of types."""
 
-    @overload(symbol, inline="always")
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  numba compares the signatures
-        if isinstance(a, _Lanes) or isinstance(b, _Lanes):
-            return lambda a, b: apply(a, b)
-        return None
+    def result(a: Any, b: Any) -> Any:
+        return next((kind for kind in (a, b) if isinstance(kind, _Lanes)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        code = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b), *signature.args)[1]
+        return code(context, builder, signature, args)
+
+    type_callable(symbol)(lambda _: result)
+    for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+        lower_builtin(symbol, *kinds)(generate)
 
 
 _define_operator(operator.add, "fadd")

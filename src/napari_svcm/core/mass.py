@@ -98,7 +98,7 @@ class Mass:
         maps = self._maps(now.last_step.copy())
         for panel, source in enumerate(self._start.influence.parts):
             spare = self._pool.take(source)
-            self._run(locations, panel, step, maps, spare)
+            self._run(locations, self._near.in_memory_order(step.radius), panel, step, maps, spare)
             self._pool.give(spare)
         return maps.next_beta[locations], maps.next_variance[locations]
 
@@ -113,17 +113,19 @@ class Mass:
         written = np.empty_like(now.beta), np.empty_like(now.variance), last_step
         return Maps(start.beta, start.variance, self._noise, now.beta, now.variance, *written)
 
-    def _run(self, locations: np.ndarray, panel: int, step: Step, maps: Maps, out: np.ndarray) -> None:
+    def _run(
+        self, locations: np.ndarray, near: Neighbourhood, panel: int, step: Step, maps: Maps, out: np.ndarray
+    ) -> None:
         panels = self._start.influence.parts[panel], self.estimate.influence.parts[panel], out
         room, weights = Room.sized(self._longest, out.shape[1]), self._subject_weights[panel]
-        mass_kernels.advance(locations, self._near, step, maps, *panels, weights, panel == 0, room)
+        mass_kernels.advance(locations, near, step, maps, *panels, weights, panel == 0, room)
 
     def _advance_panel(self, panel: int, step: Step, maps: Maps) -> np.ndarray:
         source, influence = self._start.influence.parts[panel], self.estimate.influence.parts[panel]
-        advanced = self._pool.take(source)
+        advanced, near = self._pool.take(source), self._near.in_memory_order(step.radius)
 
         def work(locations: np.ndarray) -> None:
-            self._run(locations, panel, step, maps, advanced)
+            self._run(locations, near, panel, step, maps, advanced)
             if self._keep_weights and panel == 0:
                 moved = locations[maps.last_step[locations] == step.number]
                 self.weights[moved], self.members[moved] = _weight_table(

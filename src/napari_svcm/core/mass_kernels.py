@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_svcm.core.domain import Neighbourhood
+from napari_svcm.core.domain import PATCH, Neighbourhood
 from napari_svcm.core.lanes import (
     above,
+    differences,
     exp_minus,
     fence,
     fma,
@@ -27,15 +28,18 @@ from napari_svcm.core.lanes import (
     load,
     maximum,
     prefetch,
+    present,
     store,
     stream,
     total,
     zeros,
 )
+from napari_svcm.core.memory import aligned
 from napari_svcm.core.rows import combine
 
 LANES = 8  # locations weighed together
 GLIMPSE = 32  # subjects summed before a location is judged against the floor
+_RUN_VALUES = 1600  # of a panel in one run of neighbours: F, U and the sums then fit the first cache
 _CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
 LEAST_VARIANCE = 1e-30  # a sandwich variance can be 0, where the subjects who count all agree
 
@@ -69,63 +73,72 @@ class Maps(NamedTuple):
 class Room(NamedTuple):
     """One thread's working arrays. Neighbour k of the location in lane j is at k * LANES + j."""
 
-    members: np.ndarray
+    members: np.ndarray  # negative: none
     weights: np.ndarray  # first the distances, then w
-    pulls: np.ndarray  # first B(m) - B(d), then -g
+    pulls: np.ndarray  # -g
     raws: np.ndarray  # b(m) - B(d)
-    counts: np.ndarray  # by lane, like the next
-    shifts: np.ndarray  # first 1 / (C_n V(d)), then B' - B(d)
-    row: np.ndarray
+    bases: np.ndarray  # by lane, like the next two
+    centres: np.ndarray  # B(d)
+    shifts: np.ndarray  # first C_n V(d), then B' - B(d)
+    rows: np.ndarray  # (LANES, a panel's width): U'
 
     @classmethod
     def sized(cls, neighbours: int, width: int = 0) -> "Room":
         weights, pulls, raws = np.zeros((3, neighbours * LANES), np.float32)
-        by_lane = np.zeros(LANES, np.int64), np.zeros(LANES, np.float32)
-        return cls(
-            np.zeros(len(weights), np.int64), weights, pulls, raws, *by_lane, np.empty(width, np.float32)
-        )
+        members, rows = np.zeros(len(weights), np.int32), aligned((LANES, width))
+        bases, centres, shifts = (np.zeros(LANES, kind) for kind in (np.int64, np.float64, np.float32))
+        return cls(members, weights, pulls, raws, bases, centres, shifts, rows)
 
 
 @inlined
-def _gather(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
-    """List the neighbours of up to LANES locations, each itself first. Returns the longest list's length.
-
-    Differences are taken in float64, so that a large offset costs no precision.
-    """
-    members, distances, gaps, raws, counts, shifts, _ = room
-    far, longest = np.float32(step.radius), 0
+def _list_neighbours(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
+    """Put in the room the neighbours of up to LANES locations, each itself first. Returns where they end."""
+    members, distances, _, _, bases, centres, shifts, _ = room
+    far, end = np.float32(step.radius), 0
     for lane in range(LANES):
         d = np.uint64(locations[min(lane, len(locations) - 1)])
-        centre, base, slot = maps.beta[d], near.base[d], np.uint64(lane)
+        bases[lane], centres[lane] = near.base[d], maps.beta[d]
+        shifts[lane] = step.similarity_scale * maps.variance[d] + LEAST_VARIANCE
+    if near.first[locations[0]] == near.first[d]:  # one list of offsets serves all
         for k in range(np.uint64(near.first[d]), np.uint64(near.last[d])):
             if near.distances[k] >= far:
                 break
-            m = near.lookup[np.uint64(base + near.offsets[k])]
-            if m >= 0:
-                members[slot], distances[slot] = m, near.distances[k]
-                gaps[slot] = maps.beta[np.uint64(m)] - centre
-                raws[slot] = maps.raw[np.uint64(m)] - centre
-                slot += np.uint64(LANES)
-        counts[lane] = slot // np.uint64(LANES)
-        shifts[lane] = 1 / (step.similarity_scale * maps.variance[d] + LEAST_VARIANCE)
-        longest = max(longest, counts[lane])
-    for lane in range(LANES):
-        for k in range(counts[lane], longest):
-            slot = np.uint64(k * LANES + lane)
-            distances[slot], gaps[slot], raws[slot] = 2 * far, 0, 0
-    return longest
+            offset = near.offsets[k]
+            for lane in range(LANES):
+                members[np.uint64(end + lane)] = near.lookup[np.uint64(bases[lane] + offset)]
+            store(distances, end, zeros(LANES) + near.distances[k])
+            end += LANES
+        return end
+    for lane in range(len(locations)):
+        d, slot = np.uint64(locations[lane]), lane
+        for k in range(np.uint64(near.first[d]), np.uint64(near.last[d])):
+            if near.distances[k] >= far:
+                break
+            if slot >= end:
+                for other in range(LANES):
+                    members[np.uint64(end + other)], distances[np.uint64(end + other)] = -1, far
+                end += LANES
+            members[np.uint64(slot)] = near.lookup[np.uint64(bases[lane] + near.offsets[k])]
+            distances[np.uint64(slot)] = near.distances[k]
+            slot += LANES
+    return end
 
 
-@inlined
-def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> None:
-    """Fill the room with w, -g and B' - B(d). A location has a lane to itself, so no sum crosses lanes."""
-    end = _gather(locations, near, step, maps, room) * LANES
-    _, weights, pulls, raws, _, shifts, _ = room
-    sharpness = load(shifts, 0, LANES)
+@kernel
+def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
+    """Fill the room with w, -g and B' - B(d), and return where they end.
+
+    A location has a lane to itself, so no sum crosses lanes. Differences are taken in float64,
+    so that a large offset costs no precision.
+    """
+    end = _list_neighbours(locations, near, step, maps, room)
+    members, weights, pulls, raws, _, centres, shifts, _ = room
+    sharpness = 1 / load(shifts, 0, LANES)
     weight_sum, raw_sum = zeros(LANES), zeros(LANES)
     for k in range(0, end, LANES):
-        closeness = maximum(1 - load(weights, k, LANES) * (1 / step.radius), 0)
-        gap = load(pulls, k, LANES)
+        closeness = maximum(1 - load(weights, k, LANES) * (1 / step.radius), 0) * present(members, k, LANES)
+        gap = differences(maps.beta, members, k, centres, LANES)
+        raw = differences(maps.raw, members, k, centres, LANES)
         u = gap * gap * sharpness
         if step.plateau:
             weight = closeness * maximum(1 - maximum(2 * u - 1, 0), 0)
@@ -135,8 +148,9 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
             slope = weight
         store(weights, k, weight)
         store(pulls, k, slope * gap)
+        store(raws, k, raw)
         weight_sum = weight_sum + weight
-        raw_sum = fma(weight, load(raws, k, LANES), raw_sum)
+        raw_sum = fma(weight, raw, raw_sum)
 
     normaliser = 1 / weight_sum
     shift, carried = raw_sum * normaliser, zeros(LANES)
@@ -150,27 +164,56 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
     if step.carry and step.number == 1:  # U is still F, so one sum serves for both
         for k in range(0, end, LANES):
             store(weights, k, load(weights, k, LANES) + load(pulls, k, LANES))
+    return end  # type: ignore[no-any-return]
 
 
 @inlined
-def _weighted_squares(row: np.ndarray, weights: np.ndarray, count: int) -> float:
+def _weighted_squares(rows: np.ndarray, lane: int, weights: np.ndarray, count: int) -> float:
     """Summed a cache line at a time, so that the way the subjects are cut into panels changes nothing."""
     squares = 0.0
     for column in range(0, count, 16):
-        values = load(row, column, 16)
+        values = load(rows, lane * rows.shape[1] + column, 16)
         squares += total(values * values * load(weights, column, 16))
     return squares
 
 
 @inlined
-def _fetch_ahead(members: np.ndarray, slots: Any, source: np.ndarray, influence: np.ndarray) -> None:
-    """The rows just past the last neighbour's are the ones that no earlier location has brought in."""
-    last = 0
-    for slot in range(*slots):
-        last = max(last, members[np.uint64(slot)])
-    for at in range((last + 4) * source.shape[1], (last + 5) * source.shape[1], 16):
+def _fetch_ahead(d: int, count: int, source: np.ndarray, influence: np.ndarray) -> None:
+    for at in range(d * source.shape[1], d * source.shape[1] + count, 16):
         prefetch(source, at)
         prefetch(influence, at)
+
+
+@inlined
+def _move(tile: np.ndarray, end: int, step: Step, maps: Maps, first_panel: bool, room: Room) -> np.int64:
+    """Write B', and start V' from the noise. Returns a bit for each lane that the stop rule lets move."""
+    moving = np.int64(0)  # given a plain 0, numba would compile `combine` for that constant too
+    for lane in range(len(tile)):
+        d = np.uint64(tile[lane])
+        beta = maps.beta[d] + room.shifts[lane]
+        strayed = (maps.raw[d] - beta) ** 2 > step.stop_at * maps.raw_variance[d]
+        if strayed or maps.last_step[d] < step.number - 1:
+            maps.next_beta[d], maps.next_variance[d] = maps.beta[d], maps.variance[d]
+            continue
+        moving |= 1 << lane
+        maps.next_beta[d], maps.last_step[d] = beta, step.number
+        if first_panel:
+            noise = 0.0
+            for slot in range(lane, end if maps.noise.size else 0, LANES):
+                noise += room.weights[slot] ** 2 * maps.noise[max(room.members[slot], 0)]
+            maps.next_variance[d] = noise
+    return moving
+
+
+@inlined
+def _copy_row(source: np.ndarray, row: int, target: np.ndarray, to: int, past_cache: bool) -> None:
+    width = source.shape[1]
+    for column in range(0, width, 16):
+        values = load(source, row * width + column, 16)
+        if past_cache:
+            stream(target, to * width + column, values)
+        else:
+            store(target, to * width + column, values)
 
 
 @kernel
@@ -187,41 +230,33 @@ def advance(
     room: Room,
 ) -> None:
     """Take the step at `locations`, for one panel of F (`source`) and U (`influence`)."""
-    width, both, row = source.shape[1], step.carry and step.number > 1, room.row
-    large = source.size > _CACHED_VALUES
-    sums = (room.members, room.weights, room.pulls, both, source, influence)
+    width, large = source.shape[1], source.size > _CACHED_VALUES
+    sums = (room.members, room.weights, room.pulls, step.carry and step.number > 1, source, influence)
+    glimpse = min(GLIMPSE, width) if step.floor > 0 else width
+    ahead = int(PATCH * (int(step.radius) + 0.5))  # just past the farthest plane of neighbours
     for start in range(0, len(locations), LANES):
         tile = locations[start : start + LANES]
-        _weigh(tile, near, step, maps, room)
+        end = _weigh(tile, near, step, maps, room)
+        moving = _move(tile, end, step, maps, first_panel, room)
         for lane in range(len(tile)):
-            d, slots = tile[lane], (lane, room.counts[lane] * LANES, LANES)
-            beta = maps.beta[d] + room.shifts[lane]
-            strayed = (maps.raw[d] - beta) ** 2 > step.stop_at * maps.raw_variance[d]
-            if strayed or maps.last_step[d] < step.number - 1:
-                maps.next_beta[d], maps.next_variance[d] = maps.beta[d], maps.variance[d]
-                for column in range(d * width, (d + 1) * width, 16):
-                    store(next_influence, column, load(influence, column, 16))
+            if large and start + lane + ahead < len(locations):
+                _fetch_ahead(locations[start + lane + ahead], glimpse, source, influence)
+            if not moving >> lane & 1:
+                _copy_row(influence, tile[lane], next_influence, tile[lane], large)
+        for count in (glimpse if glimpse < width else 0, width):
+            if not (count and moving):
                 continue
-            maps.next_beta[d], maps.last_step[d] = beta, step.number
-            variance = 0.0 if first_panel else maps.next_variance[d]
-            if first_panel and maps.noise.size:
-                for slot in range(*slots):
-                    variance += room.weights[slot] ** 2 * maps.noise[room.members[slot]]
-            if large and step.floor == 0:
-                _fetch_ahead(room.members, slots, source, influence)
-            for count in (min(GLIMPSE, width) if step.floor > 0 else 0, width):
-                if count:
-                    combine(sums, slots, row, count)
-                    known = variance + _weighted_squares(row, subject_weights, count)
-                    if (beta - step.null) ** 2 < step.floor**2 * known:
-                        known = np.inf
-                        break
-            maps.next_variance[d] = known
-            for column in range(0, width if known < np.inf else 0, 16):
-                if large:
-                    stream(next_influence, d * width + column, load(row, column, 16))
-                else:
-                    store(next_influence, d * width + column, load(row, column, 16))
+            combine(sums, end // LANES, _RUN_VALUES // count, moving, room.rows, count)
+            for lane in range(len(tile)):
+                if moving >> lane & 1:
+                    d = np.uint64(tile[lane])
+                    known = maps.next_variance[d] + _weighted_squares(room.rows, lane, subject_weights, count)
+                    if (maps.next_beta[d] - step.null) ** 2 < step.floor**2 * known:
+                        maps.next_variance[d] = np.inf
+                        moving ^= 1 << lane
+                    elif count == width:
+                        maps.next_variance[d] = known
+                        _copy_row(room.rows, lane, next_influence, tile[lane], large)
     fence()
 
 
@@ -232,8 +267,8 @@ def tabulate_weights(
     """Write each location's w and neighbours into a row of `weights` and `members`, nearest first."""
     for start in range(0, len(locations), LANES):
         tile = locations[start : start + LANES]
-        _weigh(tile, near, step, maps, room)
+        end = _weigh(tile, near, step, maps, room)
         for lane in range(len(tile)):
-            for k in range(room.counts[lane]):
+            for k in range(end // LANES):
                 weights[start + lane, k] = room.weights[k * LANES + lane]
-                members[start + lane, k] = room.members[k * LANES + lane]
+                members[start + lane, k] = max(room.members[k * LANES + lane], 0)

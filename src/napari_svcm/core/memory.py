@@ -58,11 +58,10 @@ class Memory:
         """
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size == 0 or (not spill and self.fits(size, hot=hot)):
-            block = np.zeros(size + _CACHE_LINE, np.uint8)
-            _in_ram[id(block)] = size
-            weakref.finalize(block, _in_ram.pop, id(block), None)
-            start = -block.ctypes.data % _CACHE_LINE
-            return block[start : start + size].view(dtype).reshape(shape)
+            array = aligned(shape, dtype)
+            _in_ram[id(array.base)] = size
+            weakref.finalize(array.base, _in_ram.pop, id(array.base), None)
+            return array
         return np.frombuffer(self._map_scratch(size), dtype).reshape(shape)
 
     def trim(self) -> None:
@@ -88,6 +87,14 @@ class Memory:
             ) from error
         _mapped.add(mapping)
         return mapping
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -block.ctypes.data % _CACHE_LINE
+    return block[start : start + size].view(dtype).reshape(shape)
 
 
 def _bytes_in_ram() -> int:

@@ -85,7 +85,7 @@ class Disc(NamedTuple):
 
     @classmethod
     def sized(cls, vertices: int) -> "Disc":
-        kinds = (np.int32, np.bool_, np.int32, np.float32, np.complex64, np.complex64, np.int64, np.float32)
+        kinds = (np.int32, np.bool_, np.int32, np.float32, np.complex64, np.complex64, np.int32, np.float32)
         return cls(np.full(vertices, -1, np.int32), *(np.empty(vertices + 1, kind) for kind in kinds))
 
 
@@ -182,14 +182,16 @@ def smooth_panel(
     """Smooth into `out` unless it is empty. Returns sum (r - fit)^2 and trace(S), over the centres."""
     shape, width, reach, linear = kind
     weights = np.empty(len(disc.members), np.float32)
-    row = np.empty(panel.shape[1], np.float32)
+    row = np.empty((1, panel.shape[1]), np.float32)
     error = leverage = 0.0
     for centre in centres:
         count = fixed_weights(centre, shape, width, reach, linear, edges, disc, weights)
-        combine((disc.members, weights, weights, count < 0, panel, panel), (0, count, 1), row, len(row))
+        # No constants are passed, for which numba would compile `combine` again.
+        sums = (disc.members, weights, weights, count < 0, panel, panel)
+        combine(sums, count, count, len(row), row, row.size)
         leverage += weights[0]
-        at = disc.members[0] * len(row)
-        for column in range(0, len(row), 16):
+        at = disc.members[0] * row.size
+        for column in range(0, row.size, 16):
             left = load(panel, at + column, 16) - load(row, column, 16)
             error += total(left * left)
             if out.size:

@@ -74,11 +74,11 @@ class Panels:
         return next(part[:, index - span.start].copy() for part, span in pairs if index < span.stop)
 
     def split(self, per_column: np.ndarray) -> list[np.ndarray]:
-        """Cut one value a column into one padded vector a panel."""
+        """Cut a last axis of one value a column into one padded piece a panel."""
         spans = self._spans()
-        padded = np.zeros(spans[-1].stop, per_column.dtype)
-        padded[: self.columns] = per_column
-        return [padded[span] for span in spans]
+        padded = np.zeros((*per_column.shape[:-1], spans[-1].stop), per_column.dtype)
+        padded[..., : self.columns] = per_column
+        return [padded[..., span] for span in spans]
 
     def _spans(self) -> list[slice]:
         ends = np.cumsum([part.shape[1] for part in self.parts]).tolist()

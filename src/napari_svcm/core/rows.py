@@ -9,23 +9,26 @@ from napari_svcm.core.panels import Panels
 
 
 def _columns(left: int, right: int) -> Any:
-    """Code for `left + right` adjacent columns, which stay in registers over the neighbours."""
+    """Code for `left + right` adjacent columns, which stay in registers over a run of neighbours."""
 
     @inlined
-    def accumulate(sums: Any, slots: Any, row: np.ndarray, column: int) -> None:
+    def accumulate(sums: Any, slots: Any, rows: np.ndarray, to: int, column: int) -> None:
         members, weights, other_weights, both, one, other = sums
+        slot, stop, lanes = np.uint64(slots[0]), np.uint64(slots[1]), np.uint64(slots[2])
         first, second = zeros(left), zeros(right)
-        slot = np.uint64(slots[0])
-        while slot < np.uint64(slots[1]):
-            at = members[slot] * one.shape[1] + column
-            first = fma(weights[slot], load(one, at, left), first)
-            second = fma(weights[slot], load(one, at + left, right), second)
-            if both:
-                first = fma(other_weights[slot], load(other, at, left), first)
-                second = fma(other_weights[slot], load(other, at + left, right), second)
-            slot += np.uint64(slots[2])
-        store(row, column, first)
-        store(row, column + left, second)
+        if slot >= lanes:
+            first, second = load(rows, to + column, left), load(rows, to + column + left, right)
+        while slot < stop:
+            if members[slot] >= 0:
+                at = members[slot] * one.shape[1] + column
+                first = fma(weights[slot], load(one, at, left), first)
+                second = fma(weights[slot], load(one, at + left, right), second)
+                if both:
+                    first = fma(other_weights[slot], load(other, at, left), first)
+                    second = fma(other_weights[slot], load(other, at + left, right), second)
+            slot += lanes
+        store(rows, to + column, first)
+        store(rows, to + column + left, second)
 
     return accumulate
 
@@ -36,26 +39,36 @@ _48, _32, _16 = _columns(32, 16), _columns(16, 16), _columns(8, 8)
 
 
 @kernel
-def combine(sums: Any, slots: Any, row: np.ndarray, count: int) -> None:
-    """Fill the first `count` columns of `row` with a weighted sum of a panel's rows, or of two panels'.
+def combine(sums: Any, neighbours: int, run: int, wanted: int, rows: np.ndarray, count: int) -> None:
+    """Fill the first `count` columns of `rows` with weighted sums of a panel's rows, or of two panels'.
 
-    `sums` is (members, weights, other_weights, both, one, other). Over k in `range(*slots)` this adds
-    weights[k] one[members[k]] and, with `both`, other_weights[k] other[members[k]].
+    `sums` is (members, weights, other_weights, both, one, other). Row j is filled if bit j of `wanted`
+    is set. Over k in j, j + len(rows), ... it adds weights[k] one[members[k]] and, with `both`,
+    other_weights[k] other[members[k]]. Negative members are skipped.
+
+    The rows take turns, `run` neighbours at a time, so that the neighbours they share are still cached.
     """
-    for column in range(0, count, 96):
-        remaining = count - column
-        if remaining >= 96:
-            _96(sums, slots, row, column)
-        elif remaining == 80:
-            _80(sums, slots, row, column)
-        elif remaining == 64:
-            _64(sums, slots, row, column)
-        elif remaining == 48:
-            _48(sums, slots, row, column)
-        elif remaining == 32:
-            _32(sums, slots, row, column)
-        else:
-            _16(sums, slots, row, column)
+    lanes = len(rows)
+    for start in range(0, neighbours, run):
+        for lane in range(lanes):
+            slots, to = (
+                (start * lanes + lane, min(start + run, neighbours) * lanes, lanes),
+                lane * rows.shape[1],
+            )
+            for column in range(0, count if wanted >> lane & 1 else 0, 96):
+                remaining = count - column
+                if remaining >= 96:
+                    _96(sums, slots, rows, to, column)
+                elif remaining == 80:
+                    _80(sums, slots, rows, to, column)
+                elif remaining == 64:
+                    _64(sums, slots, rows, to, column)
+                elif remaining == 48:
+                    _48(sums, slots, rows, to, column)
+                elif remaining == 32:
+                    _32(sums, slots, rows, to, column)
+                else:
+                    _16(sums, slots, rows, to, column)
 
 
 @summing_kernel

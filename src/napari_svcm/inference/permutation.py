@@ -107,16 +107,17 @@ class NullProblem:
         tested_fit = tested @ model.basis
         basis = model.basis.astype(np.float32)
         back = np.vstack([-model.basis.T, tested - tested_fit @ model.basis.T]).astype(np.float32)
+        backs = observed.residuals.split(back)
         residuals = Panels([pool.take(part) for part in observed.residuals.parts], observed.residuals.columns)
         coefficients = np.zeros(observed.coefficients.shape)
 
         def work(chunk: slice) -> None:
-            raw, before = observed.coefficients[:, chunk], observed.residuals.rows(chunk)
+            raw, before = observed.coefficients[:, chunk], [part[chunk] for part in observed.residuals.parts]
             gap = rows @ raw - self.contrast.rhs[:, None]
-            fitted = before @ basis
-            after = np.hstack([fitted, gap.T], dtype=np.float32) @ back
-            after += before
-            residuals.set_rows(chunk, after)
+            fitted = observed.residuals.rows(chunk) @ basis
+            change = np.hstack([fitted, gap.T], dtype=np.float32)
+            for old, new, part_back in zip(before, residuals.parts, backs, strict=True):
+                np.add(np.matmul(change, part_back, out=new[chunk]), old, out=new[chunk])
             coefficients[terms, chunk] = (
                 raw[terms] - pulled @ gap + to_terms @ (fitted + gap.T @ tested_fit).T
             )
