@@ -2,19 +2,23 @@
 
 Run `python benchmarks/viewer.py`, under `xvfb-run -a -s '-screen 0 1600x1000x24'` where there is no screen.
 A stall is a gap between two ticks of a 5 ms timer, so it includes napari's drawing.
+The peer is napari alone, with one image of the same size in the same window.
 """
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import napari
+import nibabel as nib
 import numpy as np
 import psutil
 import workload
 from qtpy.QtCore import QEventLoop, Qt, QTimer
 from qtpy.QtWidgets import QApplication
+from scipy import ndimage
 
 import napari_svcm as svcm
 from napari_svcm.gui.dock import open_dock
@@ -43,22 +47,40 @@ def pause(seconds: float) -> None:
 
 
 def stalls(what: str, dock: Any, button: Any) -> None:
-    pause(0.5)
+    """Apart for the engine's work, and for the pauses in it when a stage's maps are put in layers."""
+    pause(1)
     QTimer.singleShot(10, button.native.click)
-    start = time.perf_counter()
-    gaps = watch(lambda: time.perf_counter() > start + 0.1 and not dock.busy)
-    print(f"{what:44}{gaps.max():6.0f} ms  ({np.sum(gaps > 100)} over 100 ms, in {gaps.sum() / 1000:.1f} s)")
+    start, showing = time.perf_counter(), []
+
+    def done() -> bool:
+        showing.append(dock.runner.showing)
+        return time.perf_counter() > start + 0.1 and not dock.busy
+
+    gaps = watch(done)
+    shown = ndimage.binary_dilation(showing)  # the drawing follows a tick later
+    print(f"{what} ({gaps.sum() / 1000:.1f} s)")
+    report("  stall while it computes", gaps[~shown])
+    report("  stall while its layers are filled", gaps[shown])
 
 
-def slider_steps(results: Any) -> None:
+def drawn(what: str, change: Callable[[Any], object], values: Iterable[Any]) -> None:
     times = []
-    for scale in [*range(9, -1, -1), *range(1, 11)] * 2:
-        pause(0.05)
+    for value in values:
+        pause(0.1)
         start = time.perf_counter()
-        results.header.scale.value = scale
+        change(value)
         QApplication.processEvents()  # draws the canvas
         times.append(1000 * (time.perf_counter() - start))
-    report("A step of the scale slider, drawn", times)
+    report(what, times)
+
+
+def napari_alone(viewer: napari.Viewer, shape: tuple[int, ...]) -> None:
+    images = np.random.default_rng(0).normal(size=(2, *shape)).astype(np.float32)
+    layer = viewer.add_image(images[0])
+    pause(1)
+    drawn("napari alone: new values in a layer", partial(setattr, layer, "data"), [*images] * 20)
+    drawn("napari alone: a new layer", viewer.add_image, [*images] * 2)
+    viewer.layers.clear()
 
 
 def cancelling(what: str, dock: Any, start: Callable[[], None], delays: np.ndarray) -> None:
@@ -74,8 +96,9 @@ def cancelling(what: str, dock: Any, start: Callable[[], None], delays: np.ndarr
     report(what, times)
 
 
-def report(what: str, times: list[float]) -> None:
-    print(f"{what:44}{max(times):6.0f} ms  (median {np.median(times):.0f} of {len(times)})")
+def report(what: str, times: Any) -> None:
+    over = f"{np.sum(np.greater(times, 100))} of {len(times)} over 100"
+    print(f"{what:44}{max(times):6.0f} ms  (median {np.median(times):.0f}; {over})", flush=True)
 
 
 def main() -> None:
@@ -85,6 +108,7 @@ def main() -> None:
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     analysis = open_dock(viewer, "Analysis")
+    napari_alone(viewer, nib.load(mask).shape)
     analysis.cohort.table.put(table)
     analysis.cohort.mask.put({"mask": str(mask)})
     analysis.model.formula.value = workload.FORMULA
@@ -93,15 +117,14 @@ def main() -> None:
         analysis.method.variance_share.put(analysis.method.variance_share.number() - 0.01)
         analysis.run_button.native.click()
 
-    stalls("Stall while loading and adding the layers", analysis, analysis.cohort.load)
-    stalls("Stall in the first fit", analysis, analysis.run_button)
+    stalls("Loading", analysis, analysis.cohort.load)
+    stalls("The first fit", analysis, analysis.run_button)
     analysis.method.variance_share.put(0.9)
-    stalls("Stall in a second fit", analysis, analysis.run_button)
-    analysis.method.growth.put(1.09)
-    stalls("Stall in Stage II alone", analysis, analysis.run_button)
+    stalls("A second fit", analysis, analysis.run_button)
     results = open_dock(viewer, "Results")
-    slider_steps(results)
-    cancelling("Cancel, during a fit", analysis, refit, np.linspace(0.2, 6, 10))
+    scales = [*range(9, -1, -1), *range(1, 11)] * 2
+    drawn("A step of the scale slider", partial(setattr, results.header.scale, "value"), scales)
+    cancelling("Cancel, during a fit", analysis, refit, np.linspace(0.2, 14, 10))
     cancelling(
         "Cancel, during permutations", results, results.clusters.find.native.click, np.linspace(0.5, 3, 4)
     )

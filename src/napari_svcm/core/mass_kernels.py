@@ -164,7 +164,7 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
     if step.carry and step.number == 1:  # U is still F, so one sum serves for both
         for k in range(0, end, LANES):
             store(weights, k, load(weights, k, LANES) + load(pulls, k, LANES))
-    return end  # type: ignore[no-any-return]
+    return end  # type: ignore[no-any-return, unused-ignore]
 
 
 @inlined

@@ -6,13 +6,13 @@ from importlib import import_module
 from typing import Any, ClassVar
 
 from magicgui import widgets as mg
-from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QMainWindow, QPlainTextEdit, QSizePolicy, QTabWidget
 
 from napari_svcm.errors import InputError
 from napari_svcm.gui.session import session_of
 from napari_svcm.gui.widgets import ERROR, WARNING, Box, Note, button, for_the_dock, line, scrolling
-from napari_svcm.gui.worker import Runner
+from napari_svcm.gui.worker import Runner, once_timer
 
 _WIDTH = 372
 _STALE = "Out of date: the settings have changed since this result was made. Press Run."
@@ -61,9 +61,7 @@ class Dock(Box):
         self._lifetime = _Lifetime(self.native)
         self.listen(self.session.stale_changed, self._mark_stale)
         self._mark_stale()
-        self._docking = QTimer(self.native)
-        self._docking.setSingleShot(True)
-        self._docking.timeout.connect(self._settle_in)
+        self._docking = once_timer(self._settle_in, self.native)
         self._docking.start()
 
     @property

@@ -1,7 +1,8 @@
 """Maps as napari layers. Each kind of map has one slot, whose layer is reused, so the list stays short."""
 
 import re
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -12,10 +13,10 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Surface
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_svcm.gui.colours import Look, labels, vertex_colours
 from napari_svcm.gui.display import Display, MeshDisplay
+from napari_svcm.gui.worker import once_timer
 from napari_svcm.model.gather import Source
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -29,6 +30,7 @@ RESULT_SLOTS = (
 )
 _STACKING = (*COHORT_SLOTS, *RESULT_SLOTS)  # from the bottom up
 _RELIGHT_MS = 60  # after a mesh stops turning
+_THUMBNAIL_MS = 500  # after a map stops changing
 _WORTH_KEEPING = ("beta", "statistic", "clusters", "mask")  # when another result is opened
 _KEY = "napari-svcm"
 
@@ -105,9 +107,8 @@ class Board:
 
     def __init__(self, viewer: ViewerModel) -> None:
         self._layers, self._camera = viewer.layers, viewer.scene.camera
-        self._turning = QTimer()
-        self._turning.setSingleShot(True)
-        self._turning.timeout.connect(self._relight)
+        self._measure_layers = getattr(viewer, "_on_layers_change", None)
+        self._turning, self._resting = once_timer(self._relight), once_timer(self._repaint_list)
         self._camera.events.angles.connect(self._on_turn)
         self._contents: dict[str, Map] = {}
         self._displays: dict[str, Display] = {}
@@ -128,16 +129,16 @@ class Board:
             layer = self._add(content, display, bool(visible))
         else:
             tag.display = display
-            # Told of new data, napari measures every layer and redraws, which a hidden map can spare.
-            unseen = not layer.visible and isinstance(layer, Image) and content.slot in RESULT_SLOTS
-            with layer.events.data.blocker() if unseen else nullcontext():
+            same_shape = isinstance(layer, Image) and content.slot in RESULT_SLOTS
+            with self._quietly(layer) if same_shape else nullcontext():
                 layer.data = _data(content, display)
             if previous is None or previous.name != content.name:
                 layer.name = _plain(content.name)
             if content.look and (previous is None or previous.look is not content.look):
                 if layer.colormap.name != getattr(content.look.colormap, "name", content.look.colormap):
                     layer.colormap = content.look.colormap
-                set_limits(layer, content.look.limits)
+                with self._quietly(layer):
+                    set_limits(layer, content.look.limits)
         self.show(content.slot, layer.visible if visible is None else visible)
 
     def refresh(self, content: Map, display: Display) -> None:
@@ -224,8 +225,23 @@ class Board:
         layer = Layer.create(*layer_data(content, display, visible))
         higher = _STACKING[_STACKING.index(content.slot) + 1 :]
         above = [index for index, other in enumerate(self._layers) if slot_of(other) in higher]
+        active = self._layers.selection.active
         self._layers.insert(min(above, default=len(self._layers)), layer)
+        if active is not None and not visible:  # or napari would lay out and paint the controls of each
+            self._layers.selection.active = active
         return layer
+
+    @contextmanager
+    def _quietly(self, layer: Layer) -> Iterator[None]:
+        """For new values in one layer, napari would measure every layer and repaint their list."""
+        with self._layers.events.blocker(), layer.events.data.blocker(self._measure_layers):
+            yield
+        self._resting.start(_THUMBNAIL_MS)
+
+    def _repaint_list(self) -> None:
+        for layer in self._layers:
+            if layer.visible and slot_of(layer):
+                layer.events.thumbnail()
 
     def _on_visibility(self) -> None:
         self.visibility_changed.emit()
@@ -280,7 +296,7 @@ def _data(content: Map, display: Display) -> Any:
         return content.values
     # Small integers keep napari from running parallel kernels of its own beside ours.
     dtype = np.float32 if content.look else np.min_scalar_type(int(content.values.max()))
-    return display.shown(content.values.astype(dtype))
+    return display.shown(content.values.astype(dtype, copy=content.look is None))  # labels can be painted
 
 
 def _interchangeable(old: Display, new: Display) -> bool:

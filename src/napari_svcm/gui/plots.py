@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from napari.components import ViewerModel
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QSize, QTimer
+from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_svcm.gui.widgets import tooltip
+from napari_svcm.gui.worker import once_timer
 
 
 class Plot(FigureCanvasQTAgg):
@@ -20,9 +21,7 @@ class Plot(FigureCanvasQTAgg):
         super().__init__(Figure(layout="constrained", facecolor="none"))
         self._viewer = viewer
         self._painter: Callable[[Axes], object] | None = None
-        self._due = QTimer(self)
-        self._due.setSingleShot(True)
-        self._due.timeout.connect(self._repaint)
+        self._due = once_timer(self._repaint, self)
         self._outdated = True
         self.setMinimumHeight(height)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Expanding)

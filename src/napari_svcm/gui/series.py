@@ -48,16 +48,17 @@ class ResultMaps:
         matrix, text = test.hypothesis.matrix, test.hypothesis.text
         term = fit.terms[int(np.flatnonzero(matrix[0])[0])]
         plain = test.kind == "F" or (np.count_nonzero(matrix) == 1 and matrix.sum() == 1)
-        columns: list[list[np.ndarray]] = [[], [], [], [], []]
-        for scale in range(len(fit.radii)):
-            if progress:
-                progress("Preparing the maps", scale / len(fit.radii))
+
+        def vectors(scale: int) -> list[np.ndarray]:
             at = test.at(scale)
             estimates: Any = (fit.beta(term, scale), fit.sd(term, scale)) if plain else (at.effect, at.sd)
-            for column, values in zip(columns, (*estimates, at.statistic, at.signed_neglog10p), strict=False):
-                column.append(values[fit.mask].astype(np.float32))
-            columns[-1].append(at.p[fit.mask])
-        beta, sd, statistic, neglog10p, p = columns
+            shown = (*estimates, at.statistic, at.signed_neglog10p)
+            return [*(values[fit.mask].astype(np.float32) for values in shown), at.p[fit.mask]]
+
+        with fit.job(progress) as job, job.stage("Preparing the maps"):
+            beta, sd, statistic, neglog10p, p = map(
+                list, zip(*job.map(vectors, range(len(fit.radii))), strict=True)
+            )
         of, signed = term if plain else text, colours.diverging if test.kind == "t" else colours.sequential
         tested = text if alternative == "two-sided" else f"{text} ({alternative})"
         series = {

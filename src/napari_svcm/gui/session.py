@@ -8,7 +8,6 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from napari_svcm.gui.camera import Camera
 from napari_svcm.gui.cohort_view import CohortMaps, CohortView
@@ -16,6 +15,7 @@ from napari_svcm.gui.display import Display, length
 from napari_svcm.gui.layers import COHORT_SLOTS, RESULT_SLOTS, SUBJECT_SLOTS, Board, Map, tag_of
 from napari_svcm.gui.panes import Panes
 from napari_svcm.gui.series import SERIES_SLOTS, ResultMaps, mask_backdrop
+from napari_svcm.gui.worker import once_timer
 from napari_svcm.model.result import Fit
 
 _FROM_THE_FIT = ("clusters", "significant", "weights", "null", *SUBJECT_SLOTS)
@@ -50,9 +50,7 @@ class Session:
         self.beside: tuple[str, ResultMaps | None, int] | None = None  # a name, and a scale of some maps
         self._weighted = False
         self._panes = Panes(viewer, self.board, self.camera)
-        self._tidying = QTimer()  # the layer list must not change while napari is adding to it
-        self._tidying.setSingleShot(True)
-        self._tidying.timeout.connect(self._tidy)
+        self._tidying = once_timer(self._tidy)  # the layer list must not change while napari is adding to it
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
         viewer.mouse_drag_callbacks.append(self._on_press)  # which also keeps this alive with its viewer
         for layer in list(viewer.layers):

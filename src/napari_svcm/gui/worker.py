@@ -2,6 +2,8 @@
 
 import gc
 import logging
+import os
+import sys
 import threading
 import time
 from collections import deque
@@ -18,6 +20,8 @@ Step = Callable[[], Any]
 """Runs on the GUI thread. If it is a generator, the window gets a turn at each yield."""
 
 _POLL_MS = 20
+_PROGRESS_SECONDS = 0.4  # any change redraws the whole window, which takes a core where there is no GPU
+_NICENESS = 10
 _log = logging.getLogger("napari_svcm")
 
 
@@ -60,13 +64,17 @@ class Runner:
         self._running: tuple[Link, threading.Thread] | None = None
         self._showing: tuple[Iterator[None], threading.Event] | None = None
         self._closed = self._quiet = False
-        self._timer = QTimer()
-        self._timer.setSingleShot(True)  # armed after each turn, so that the window is drawn in between
-        self._timer.timeout.connect(self._poll)
+        self._next_report = 0.0
+        self._timer = once_timer(self._poll)  # armed after each turn, so that the window is drawn in between
 
     @property
     def busy(self) -> bool:
         return self._running is not None
+
+    @property
+    def showing(self) -> bool:
+        """Whether the work is waiting for the GUI thread to show what it found."""
+        return bool(self._showing or (self._running and self._running[0].steps))
 
     def start(self, name: str, work: Callable[[Link], object]) -> None:
         if not self._closed:
@@ -91,7 +99,7 @@ class Runner:
             return
         work, link = self._waiting.pop(next(iter(self._waiting))), Link()
         thread = threading.Thread(target=_guarded, args=(work, link), name="svcm-gui")
-        self._running = link, thread
+        self._running, self._next_report = (link, thread), 0.0
         thread.start()
         self.started.emit()
         self._timer.start(_POLL_MS)
@@ -103,8 +111,10 @@ class Runner:
         if self._showing or (link.steps and not link.cancelled):
             self._advance(link)
         elif thread.is_alive():
-            stage, fraction, began = link.state
-            self.progressed.emit(stage, fraction, time.monotonic() - began)
+            if (now := time.monotonic()) >= self._next_report:
+                stage, fraction, began = link.state
+                self._next_report = now + _PROGRESS_SECONDS
+                self.progressed.emit(stage, fraction, now - began)
         else:
             self._running = None
             if link.error:
@@ -128,6 +138,14 @@ class Runner:
             done.set()
 
 
+def once_timer(slot: Callable[[], object], parent: Any = None) -> QTimer:
+    """Calls `slot` once, after its latest start."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.timeout.connect(slot)
+    return timer
+
+
 def describe(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
@@ -138,6 +156,9 @@ def describe(error: Exception) -> str:
 
 
 def _guarded(work: Callable[[Link], object], link: Link) -> None:
+    if sys.platform == "linux":  # for this thread and those it starts, so that the window comes first
+        with suppress(OSError):
+            os.nice(_NICENESS)
     # A full collection of napari's objects holds the GIL for a quarter of a second, so it is put off.
     freezing = gc.get_freeze_count() == 0
     if freezing:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from qtpy.QtCore import QTimer
 
 from napari_svcm.errors import InputError
 from napari_svcm.gui.analysis.cohort_panel import CohortPanel
@@ -21,7 +20,7 @@ from napari_svcm.gui.dock import Dock, open_dock
 from napari_svcm.gui.reader import read_template
 from napari_svcm.gui.series import ResultMaps
 from napari_svcm.gui.widgets import button
-from napari_svcm.gui.worker import Link
+from napari_svcm.gui.worker import Link, once_timer
 from napari_svcm.model.cohort import Cohort
 from napari_svcm.model.design import Design, build_design
 from napari_svcm.model.fitting import fit
@@ -54,9 +53,8 @@ class AnalysisDock(Dock):
         )
         self.fill(self.tabs, self.message, self.stale, self.progress, self.run_button, self.files)
 
-        self._settling = QTimer(self.native)  # a brush stroke is announced before it is made
-        self._settling.setSingleShot(True)
-        self._settling.timeout.connect(self._check_stale)
+        # A brush stroke is announced before it is made.
+        self._settling = once_timer(self._check_stale, self.native)
         for panel in (self.cohort, self.subjects, self.model, self.method):
             panel.edited.connect(self._on_edit)
         self.subjects.edited.connect(self.model.check)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from magicgui import widgets as mg
 from matplotlib.axes import Axes
-from qtpy.QtCore import QTimer
 
 from napari_svcm.errors import InputError
 from napari_svcm.gui.plots import Plot, literal
 from napari_svcm.gui.widgets import ERROR, WARNING, Choice, Form, Note, bullets, button, row, tooltip
+from napari_svcm.gui.worker import once_timer
 from napari_svcm.model import formula as formulas
 from napari_svcm.model.design import Design
 from napari_svcm.model.table import as_text, column_kinds
@@ -58,9 +58,7 @@ class ModelPanel(Form):
             self.notes,
             self.picture,
         )
-        self._pause = QTimer(self.native)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self.check)
+        self._pause = once_timer(self.check, self.native)
         self.formula.changed.connect(self._on_typing)
         self.column.changed.connect(self._describe_column)
         self.kind.changed.connect(self._set_kind)
