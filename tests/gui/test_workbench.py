@@ -50,7 +50,11 @@ def test_from_a_table_to_maps_that_slide_and_can_be_inspected(bench, cohort_file
     assert len(viewer.layers) == 9
 
     results, limits = bench.results, viewer.layers["beta: age"].contrast_limits
+    picture, heard = viewer.screenshot(flash=False), []
+    viewer.layers["SD: age"].events.data.connect(heard.append)  # as napari's histogram does
     results.header.scale.value = 3
+    assert (viewer.screenshot(flash=False) != picture).mean() > 0.1
+    assert len(heard) == 1
     test = expected.test("age", 3)
     same(bench.stored("beta: age"), expected.beta("age", 3))
     same(bench.stored("SD: age"), expected.sd("age", 3))
