@@ -2,6 +2,7 @@
 
 import gc
 import threading
+from importlib import import_module
 
 import nibabel as nib
 import numpy as np
@@ -86,8 +87,10 @@ class Bench:
 
 @pytest.fixture
 def bench(screen, make_napari_viewer, qtbot):
-    gc.freeze()  # napari collects garbage whenever a layer goes, which is slow in a long test run
     viewer = make_napari_viewer(show=True)
+    for name in ("analysis", "results"):
+        import_module(f"napari_svcm.gui.{name}.dock")
+    gc.freeze()  # napari collects garbage whenever a layer goes, which is slow in a long test run
     viewer.window.resize(1366, 768)
     yield Bench(viewer, qtbot)
     for thread in threading.enumerate():

@@ -21,7 +21,7 @@ Step = Callable[[], Any]
 
 _POLL_MS = 20
 _PROGRESS_SECONDS = 0.4  # any change redraws the whole window, which takes a core where there is no GPU
-_NICENESS = 5
+_NICENESS = 10
 _log = logging.getLogger("napari_svcm")
 
 
