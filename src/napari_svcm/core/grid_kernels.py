@@ -57,7 +57,7 @@ def _equivalent_kernel(
     plane, line, padded, sums = room
     nx, ny, nz = index.shape
     rx, ry, rz = len(along_x) // 2, len(along_y) // 2, len(along_z) // 2
-    inside = line[0]
+    inside = line[0]  # which is free until the sums over y
     for x in range(nx):
         for y in range(ny):
             _clear(plane[y])

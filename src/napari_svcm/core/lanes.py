@@ -2,7 +2,7 @@
 
 numba's own vectoriser reloads and stores an accumulator on every pass over a neighbour.
 These LLVM vectors stay in registers, and LLVM lowers them to whatever the processor has.
-Arrays are C-contiguous float32, addressed by flat index and unchecked. Widths are constants.
+Arrays are C-contiguous, float32 unless said, and addressed by unchecked flat index. Widths are constants.
 
 numba's cache notices changes to a kernel's own file alone: clear `__pycache__` after editing this one.
 """
@@ -60,8 +60,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any
     return builder.bitcast(builder.gep(array.data, [index]), element.as_pointer())
 
 
-def _is_flat_float32(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _is_flat(array: Any, dtype: Any = types.float32) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
 def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
@@ -107,7 +107,7 @@ def zeros(_: Any, width: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
-    if not (_is_flat_float32(array) and isinstance(width, types.IntegerLiteral)):
+    if not (_is_flat(array) and isinstance(width, types.IntegerLiteral)):
         return None
     vector = ir.VectorType(_FLOAT, width.literal_value)
 
@@ -120,7 +120,8 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def differences(_: Any, values: Any, members: Any, index: Any, centres: Any, width: Any) -> Any:
     """values[members[index + j]] - centres[j], taken in float64. A negative member reads values[0]."""
-    if not (values.dtype == centres.dtype == types.float64 and isinstance(width, types.IntegerLiteral)):
+    flat = all(map(_is_flat, (values, members, centres), (types.float64, types.int32, types.float64)))
+    if not (flat and isinstance(width, types.IntegerLiteral)):
         return None
     count = width.literal_value
     doubles = ir.VectorType(ir.DoubleType(), count)
@@ -144,7 +145,7 @@ def differences(_: Any, values: Any, members: Any, index: Any, centres: Any, wid
 @intrinsic(prefer_literal=True)
 def present(_: Any, members: Any, index: Any, width: Any) -> Any:
     """1 where members[index + j] >= 0, else 0."""
-    if not (members.dtype == types.int32 and isinstance(width, types.IntegerLiteral)):
+    if not (_is_flat(members, types.int32) and isinstance(width, types.IntegerLiteral)):
         return None
     count = width.literal_value
     integers = ir.VectorType(_INT, count)
@@ -159,7 +160,7 @@ def present(_: Any, members: Any, index: Any, width: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    if not _is_flat_float32(array):
+    if not _is_flat(array):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -51,10 +51,8 @@ def combine(sums: Any, neighbours: int, run: int, wanted: int, rows: np.ndarray,
     lanes = len(rows)
     for start in range(0, neighbours, run):
         for lane in range(lanes):
-            slots, to = (
-                (start * lanes + lane, min(start + run, neighbours) * lanes, lanes),
-                lane * rows.shape[1],
-            )
+            slots = start * lanes + lane, min(start + run, neighbours) * lanes, lanes
+            to = lane * rows.shape[1]
             for column in range(0, count if wanted >> lane & 1 else 0, 96):
                 remaining = count - column
                 if remaining >= 96:
