@@ -1,6 +1,6 @@
 """Do the corrected tests hold their level, and what do they find?
 
-    python benchmarks/calibration.py --emotion FOLDER [--only alarms power sandwich nilearn]
+    python benchmarks/calibration.py --emotion FOLDER [--only alarms power sandwich nilearn tails]
 
 FOLDER holds the Wager et al. (2008) cohort and its participants.csv. Without it those rows are left out.
 """
@@ -131,6 +131,22 @@ def sandwich(runs: int) -> pd.DataFrame:
     return pd.DataFrame({"false positives": rates.mean(), "standard error": rates.sem()})
 
 
+def tails(images: np.ndarray, affine: np.ndarray, runs: int) -> pd.DataFrame:
+    """Whole images, rim and all, against a random covariate."""
+    rows = []
+    for seed in range(runs):
+        cohort = svcm.Cohort.from_arrays(images, plain(images, seed)[1], affine=affine)
+        fit = svcm.fit(cohort, "x", bandwidth=2)
+        for name, scale in (("least squares", 0), ("SVCM", -1)):
+            test = fit.test("x", scale=scale)
+            row = {"method": name, "95% point of the largest |t|": np.nanmax(np.abs(test.statistic))}
+            for method in ("bonferroni", "fdr", "fwe-fast"):
+                row[f"{method} alarms"] = np.nanmin(svcm.correct(test, method, 99, seed).p) <= ALPHA
+            rows.append(row)
+    by_method = pd.DataFrame(rows).groupby("method", sort=False)
+    return by_method.mean().assign(**by_method[["95% point of the largest |t|"]].quantile(1 - ALPHA))
+
+
 def against_peers(cohort: Any, images: np.ndarray, permutations: int = 5000) -> pd.Series:
     import statsmodels.api as sm
     from nilearn.mass_univariate import permuted_ols
@@ -154,7 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--emotion", type=Path)
     parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--only", nargs="+", default=["sandwich", "alarms", "power", "nilearn"])
+    parser.add_argument("--only", nargs="+", default=["sandwich", "alarms", "power", "nilearn", "tails"])
     arguments = parser.parse_args()
     cases: dict[str, tuple[Case, Any]] = {"phantom noise": (partial(plain, None), None)}
     parts = {
@@ -168,6 +184,7 @@ def main() -> None:
         cases["emotion"] = partial(plain, images[EMOTION_SLAB]), cohort.space.affine
         cases["emotion, confounder"] = partial(confounded, images[EMOTION_SLAB]), cohort.space.affine
         parts["nilearn"] = lambda: against_peers(cohort, images)
+        parts["tails"] = lambda: tails(images, cohort.space.affine, arguments.runs)
     cases["unequal variances, robust"] = partial(unequal, robust=True), None
     cases["visits, groups"] = partial(repeated, grouped=True), None
     for name in filter(parts.__contains__, arguments.only):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import napari_svcm as svcm
+from napari_svcm.core import grid
 from napari_svcm.core.grid import GridDomain
 from napari_svcm.core.job import Job
 from napari_svcm.core.panels import Panels
@@ -27,6 +28,20 @@ def test_gcv_curve_matches_the_dense_smoother(case):
         error = np.mean((residuals - residuals @ smoother.T) ** 2)
         assert score == pytest.approx(error / (1 - np.trace(smoother) / len(smoother)) ** 2, rel=2e-4)
     assert fit.bandwidth == fit.gcv[fit.gcv[:, 1].argmin(), 0]
+
+
+def test_a_large_grid_is_scored_on_slices_that_stand_for_all(monkeypatch):
+    """Resampling to a third of the voxel size makes every third slice unlike the others."""
+    coarse = np.random.default_rng(0).normal(size=(22, 20, 20, 4))
+    images = ndimage.zoom(coarse, (64 / 22, 58 / 20, 58 / 20, 1), order=1)
+    mask = np.linalg.norm(np.indices(images.shape[:3]) - 29, axis=0) < 36
+    with Job() as job:
+        domain, panels = GridDomain(mask, np.ones(3)), Panels.of(images[mask], job.memory)
+        sampled = domain.gcv(panels, [1.5, 3, 8], job)
+        monkeypatch.setattr(grid, "_GCV_VOXELS", np.inf)
+        whole = domain.gcv(panels, [1.5, 3, 8], job)
+    assert sampled != whole
+    assert_allclose(sampled, whole, rtol=0.1)
 
 
 def test_noise_and_components_match_the_dense_covariance(case):

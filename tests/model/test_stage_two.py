@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import twin
 from numpy.testing import assert_allclose, assert_array_equal
@@ -40,6 +41,18 @@ def test_every_row_width_matches_the_twin(subjects):
     fit = svcm.fit(cohort, "age", bandwidth=2)
     distance = np.linalg.norm(twin.offsets(fit.mask, (1, 1, 1)), axis=2)
     twin.assert_agrees(fit, "age", twin.calibrated(fit.design.matrix, images, distance, 1)[0])
+
+
+@pytest.mark.parametrize("holes", [0.0, 0.05])
+def test_long_lines_match_the_twin(holes):
+    """Whole lines are loaded at once; lines with holes, and those at the mask's two ends, are not."""
+    random = np.random.default_rng(0)
+    mask = random.random((4, 3, 37)) >= holes
+    mask[1, :, :5] = mask[:, 2, 30:] = False
+    images = random.normal(size=(12, *mask.shape)) + (np.arange(37) > 20)
+    fit = svcm.fit(svcm.Cohort.from_arrays(images, pd.DataFrame({"x": range(12)}), mask), "x", bandwidth=2)
+    distance = np.linalg.norm(twin.offsets(mask, (1, 1, 1)), axis=2)
+    twin.assert_agrees(fit, "Intercept", twin.calibrated(fit.design.matrix, images[:, mask], distance, 0)[0])
 
 
 def test_a_2d_image_matches_the_twin():

@@ -10,16 +10,13 @@ from scipy import sparse
 from napari_svcm.core.job import Job
 from napari_svcm.core.panels import Panels
 
-# A grid is swept along x in patches of y by z, so that the rows of a patch's neighbours stay in the cache.
-PATCH_SHAPE = (8, 16)
-PATCH = PATCH_SHAPE[0] * PATCH_SHAPE[1]
-
 
 class Neighbourhood(NamedTuple):
     """Every location's neighbours, nearest first, in one form for grids and meshes.
 
     For k in `first[d]:last[d]`, location d has the neighbour `lookup[base[d] + offsets[k]]`
-    (negative: outside the mask) at `distances[k]`. On a grid all locations share one list of offsets.
+    (negative: outside the mask) at `distances[k]`. On a grid all locations share one list of offsets,
+    and `lookup` ends in a tile's worth of spare entries.
     """
 
     lookup: np.ndarray  # int32
@@ -28,14 +25,19 @@ class Neighbourhood(NamedTuple):
     last: np.ndarray
     offsets: np.ndarray  # int32
     distances: np.ndarray  # float32
+    shared: bool
 
     @property
     def longest(self) -> int:
         return int((self.last - self.first).max())
 
+    def count(self, radius: float) -> int:
+        """The first location's neighbours within `radius`, which stand for any location's."""
+        return int(np.sum(self.distances[self.first[0] : self.last[0]] < radius))
+
     def in_memory_order(self, radius: float) -> "Neighbourhood":
         """For use within `radius` alone. On a grid, the neighbours there then come a line at a time."""
-        if self.first.any():
+        if not self.shared:
             return self
         order = np.lexsort((self.offsets, self.distances > 0, self.distances >= np.float32(radius)))
         return self._replace(offsets=self.offsets[order], distances=self.distances[order])

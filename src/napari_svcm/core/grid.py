@@ -7,12 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from napari_svcm.core import grid_kernels
-from napari_svcm.core.domain import PATCH_SHAPE, FixedKernel, Neighbourhood, gcv_score
+from napari_svcm.core.domain import FixedKernel, Neighbourhood, gcv_score
+from napari_svcm.core.equivalent import equivalent_kernel
+from napari_svcm.core.gathers import LANES
 from napari_svcm.core.grid_kernels import BLOCK, GROUP
 from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.panels import Panels
 
+# A grid is swept along x in patches of y by z, so that the rows of a patch's neighbours stay in the cache.
+_PATCH = (8, 16)
 _NO_OUTPUT = np.empty((0, 0), np.float32)
+_GCV_VOXELS, _GCV_SLICES = 150_000, 60  # past both, the score is a mean over a third of the slices
+_GOLDEN = (5**0.5 - 1) / 2
 _Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -32,12 +38,13 @@ class GridDomain:
         self.measure = np.broadcast_to(edges.prod(), self.size)
         self._index = np.full(self._mask.shape, -1, np.int32)
         self._index[self._mask] = np.arange(self.size)
+        self._slices = np.arange(len(self._mask))
         self._neighbourhoods: dict[float, Neighbourhood] = {}
 
     @cached_property
     def visit(self) -> np.ndarray:
         _, y, z = np.nonzero(self._mask)
-        patches = y // PATCH_SHAPE[0] * self._mask.shape[2] + z // PATCH_SHAPE[1]
+        patches = y // _PATCH[0] * self._mask.shape[2] + z // _PATCH[1]
         return np.argsort(patches, kind="stable")
 
     def neighbourhood(self, radius: float, job: Job) -> Neighbourhood:
@@ -48,12 +55,13 @@ class GridDomain:
             nearest = np.argsort(distances, kind="stable")[: np.sum(distances < radius)]
             padded = np.pad(self._index, np.stack([reach, reach], axis=1), constant_values=-1)
             self._neighbourhoods[radius] = Neighbourhood(
-                lookup=padded.ravel(),
+                lookup=np.pad(padded.ravel(), (0, LANES), constant_values=-1),
                 base=np.flatnonzero(padded >= 0),
                 first=np.zeros(self.size, np.int64),
                 last=np.full(self.size, len(nearest), np.int64),
                 offsets=(steps[nearest] @ padded.strides // padded.itemsize).astype(np.int32),
                 distances=distances[nearest].astype(np.float32),
+                shared=True,
             )
         return self._neighbourhoods[radius]
 
@@ -68,19 +76,23 @@ class GridDomain:
 
     def gcv(self, residuals: Panels, bandwidths: Sequence[float], job: Job) -> list[float]:
         taps = [self._taps(FixedKernel("triangle", bandwidth)) for bandwidth in bandwidths]
+        slices = self._gcv_slices()
+        count = np.count_nonzero(self._mask[slices])
         with job.part(0, 8):
-            equivalents = job.map(self._equivalent_kernel, taps)
+            equivalents = job.map(lambda each: equivalent_kernel(self._index, each, slices), taps)
         with job.part(1, 8, width=7):
-            errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), None, job)
+            errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), slices, None, job)
         return [
-            gcv_score(error / (self.size * residuals.columns), equivalent[:, 0].mean(dtype=float))
+            gcv_score(error / (count * residuals.columns), equivalent[:, 0].sum(dtype=float) / count)
             for error, equivalent in zip(errors, equivalents, strict=True)
         ]
 
     def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels:
         taps = self._taps(FixedKernel("triangle", bandwidth))
         fitted = images.zeros_like(job.memory)
-        self._filter(images, [(taps, self._equivalent_kernel(taps))], fitted, job)
+        self._filter(
+            images, [(taps, equivalent_kernel(self._index, taps, self._slices))], self._slices, fitted, job
+        )
         return fitted
 
     def average(self, images: Panels, kernel: FixedKernel, job: Job) -> Panels:
@@ -88,7 +100,7 @@ class GridDomain:
         equivalent = np.zeros((self.size, 4), np.float32)
         equivalent[:, 0] = 1 / self._correlate(np.ones(self.size), taps)
         averaged = images.zeros_like(job.memory)
-        self._filter(images, [(taps, equivalent)], averaged, job)
+        self._filter(images, [(taps, equivalent)], self._slices, averaged, job)
         return averaged
 
     def average_map(self, values: np.ndarray, kernel: FixedKernel, job: Job, power: int = 1) -> np.ndarray:
@@ -116,8 +128,12 @@ class GridDomain:
             box = ndimage.correlate1d(box, weights, axis, mode="constant")
         return box[self._mask]
 
-    def _equivalent_kernel(self, taps: _Taps) -> np.ndarray:
-        return grid_kernels.equivalent_kernel(self._index, taps)
+    def _gcv_slices(self) -> np.ndarray:
+        """Spread by the golden ratio: a fixed step could fall in with the pattern that resampling leaves."""
+        occupied = np.flatnonzero(self._mask.any(axis=(1, 2)))
+        if self.size < _GCV_VOXELS or len(occupied) < _GCV_SLICES:
+            return occupied
+        return occupied[np.arange(len(occupied)) * _GOLDEN % 1 < 1 / 3]
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
@@ -132,7 +148,12 @@ class GridDomain:
         return extent(grouped, 0), extent(self._mask, 2)
 
     def _filter(
-        self, images: Panels, filters: list[tuple[_Taps, np.ndarray]], output: Panels | None, job: Job
+        self,
+        images: Panels,
+        filters: list[tuple[_Taps, np.ndarray]],
+        slices: np.ndarray,
+        output: Panels | None,
+        job: Job,
     ) -> np.ndarray:
         """Apply each filter to every image, a block of them at a time, and sum the squared changes."""
         along_x, along_z = self._extents
@@ -149,7 +170,15 @@ class GridDomain:
             target = output.parts[panel] if output else _NO_OUTPUT
             errors = [
                 grid_kernels.separable_fit(
-                    box, self._index, along_x, along_z, *map(_with_moments, taps), equivalent, target, column
+                    box,
+                    self._index,
+                    slices,
+                    along_x,
+                    along_z,
+                    *map(_with_moments, taps),
+                    equivalent,
+                    target,
+                    column,
                 )
                 for taps, equivalent in filters
             ]

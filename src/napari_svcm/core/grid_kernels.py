@@ -10,82 +10,10 @@ from typing import Any
 import numpy as np
 
 from napari_svcm.core.lanes import allocating_kernel, fma, inlined, kernel, load, store, total, zeros
-from napari_svcm.core.local_plane import solve_plane
 
 BLOCK = 8  # images filtered together
 GROUP = 4  # voxels along z filtered together
 _WIDE = BLOCK * GROUP
-_OVER_Y, _OVER_Z = (0, 3, 5, 6), (0, 3, 5, 6, 8, 9, 10)  # where the moments of each summed row begin
-
-
-@inlined
-def _add_moments(source: np.ndarray, weight: float, offset: int, target: np.ndarray) -> None:
-    for power in range(len(target)):
-        line = target[power]
-        for z in range(len(source)):
-            line[z] += weight * source[z]
-        weight *= offset
-
-
-@kernel
-def _clear(array: np.ndarray) -> None:
-    for row in range(len(array)):
-        for z in range(array.shape[1]):
-            array[row, z] = 0
-
-
-def equivalent_kernel(index: np.ndarray, taps: tuple[np.ndarray, ...]) -> np.ndarray:
-    """(N, 4): c, from the kernel-weighted moments of the mask."""
-    _, ny, nz = index.shape
-    out = np.empty((index.max() + 1, 4), np.float32)
-    room = np.zeros((ny, 3, nz)), np.zeros((6, nz)), np.zeros((6, nz + len(taps[2]) - 1)), np.zeros((10, nz))
-    _equivalent_kernel(index, *taps, room, out)
-    return out
-
-
-@kernel
-def _equivalent_kernel(
-    index: np.ndarray,
-    along_x: np.ndarray,
-    along_y: np.ndarray,
-    along_z: np.ndarray,
-    room: Any,
-    out: np.ndarray,
-) -> None:
-    # The moments in the rows of plane: 1 x xx. Of line and padded: 1 y yy | x xy | xx.
-    # Of sums: 1 z zz | y yz | yy | x xz | xy | xx.
-    plane, line, padded, sums = room
-    nx, ny, nz = index.shape
-    rx, ry, rz = len(along_x) // 2, len(along_y) // 2, len(along_z) // 2
-    inside = line[0]  # which is free until the sums over y
-    for x in range(nx):
-        for y in range(ny):
-            _clear(plane[y])
-            for dx in range(max(-rx, -x), min(rx + 1, nx - x)):
-                for z in range(nz):
-                    inside[z] = index[x + dx, y, z] >= 0
-                _add_moments(inside, along_x[dx + rx], dx, plane[y])
-        for y in range(ny):
-            _clear(line)
-            for dy in range(max(-ry, -y), min(ry + 1, ny - y)):
-                for source in range(3):
-                    rows = line[_OVER_Y[source] : _OVER_Y[source + 1]]
-                    _add_moments(plane[y + dy, source], along_y[dy + ry], dy, rows)
-            for row in range(6):
-                for z in range(nz):
-                    padded[row, rz + z] = line[row, z]
-            _clear(sums)
-            for tap in range(len(along_z)):
-                for source in range(6):
-                    rows = sums[_OVER_Z[source] : _OVER_Z[source + 1]]
-                    _add_moments(padded[source, tap : tap + nz], along_z[tap], tap - rz, rows)
-            for z in range(nz):
-                d = index[x, y, z]
-                if d >= 0:
-                    s = sums[:, z]
-                    c = solve_plane(s[0], s[6], s[3], s[1], s[9], s[8], s[7], s[5], s[4], s[2])
-                    for j in range(4):
-                        out[d, j] = c[j]
 
 
 @kernel
@@ -129,6 +57,7 @@ def _even_of_two(source: np.ndarray, at: int, gap: int, stride: int, taps: Any, 
 def separable_fit(
     box: np.ndarray,
     index: np.ndarray,
+    slices: np.ndarray,
     x_extent: np.ndarray,
     z_extent: np.ndarray,
     x_taps: np.ndarray,
@@ -138,8 +67,11 @@ def separable_fit(
     out: np.ndarray,
     column: int,
 ) -> float:
-    """Fit the images in `box`, into a block of `out` unless that is empty. Returns sum (r - fit)^2."""
-    nx, ny, nz, _ = box.shape
+    """Fit the images in `box` at the x in `slices`, into a block of `out` unless that is empty.
+
+    Returns sum (r - fit)^2.
+    """
+    _, ny, nz, _ = box.shape
     row, reach_z = nz * BLOCK, len(z_taps) // 2
     sheet = ny * row
     planes = np.zeros(2 * sheet, np.float32)  # summed over x: plain, times o_x
@@ -147,7 +79,7 @@ def separable_fit(
     lines = np.zeros(3 * gap, np.float32)  # then over y: plain, times o_x, times o_y
     sums = np.zeros(4 * _WIDE, np.float32)  # then over z: T, Tx, Ty, Tz
     error = 0.0
-    for x in range(nx):
+    for x in slices:
         for y in range(ny):
             for group in range(nz // GROUP):
                 at = y * row + group * _WIDE

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which mypy cannot know
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+FLOAT, INT = ir.FloatType(), ir.IntType(32)
 
 
 def allocating_kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -34,6 +34,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     return allocating_kernel(function, _nrt=False, **options)
 
 
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that only other kernels call. It compiles sooner, and is cached as a part of them."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return njit(error_model="numpy", **options)(function)
+
+
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose sums may be reordered, so that they vectorise."""
     return kernel(function, fastmath={"reassoc", "contract"})
@@ -42,55 +48,62 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
 inlined: Any = njit(inline="always", error_model="numpy")
 
 
-class _Lanes(types.Type):
+class Lanes(types.Type):
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"Lanes({width})")
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(_FLOAT, lanes.width))
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(FLOAT, lanes.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(array.data, [index]), element.as_pointer())
 
 
-def _is_flat(array: Any, dtype: Any = types.float32) -> bool:
+def is_flat(array: Any, dtype: Any = types.float32) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
+def shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(INT, len(picks)), picks))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
-    if isinstance(kind, _Lanes):
+def as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, Lanes):
         return value
-    single = ir.Constant(ir.VectorType(_FLOAT, 1), None)
-    single = builder.insert_element(single, context.cast(builder, value, kind, types.float32), _INT(0))
-    return _shuffle(builder, single, [0] * width)
+    single = ir.Constant(ir.VectorType(FLOAT, 1), None)
+    single = builder.insert_element(single, context.cast(builder, value, kind, types.float32), INT(0))
+    return shuffle(builder, single, [0] * width)
 
 
 def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
     """Signature and code of an operation on vectors, with scalar arguments broadcast."""
-    lanes = next(kind for kind in kinds if isinstance(kind, _Lanes))
+    lanes = next(kind for kind in kinds if isinstance(kind, Lanes))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_as_vector(context, builder, *pair, lanes.width) for pair in pairs))
+        return emit(builder, *(as_vector(context, builder, *pair, lanes.width) for pair in pairs))
 
     return lanes(*kinds), generate
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     name = f"llvm.fmuladd.v{a.type.count}f32"
     function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
     return builder.call(function, [a, b, c])
+
+
+def _folded(builder: Any, vector: Any, width: int) -> Any:
+    while (count := vector.type.count) > width:
+        halves = (range(count // 2), range(count // 2, count))
+        vector = builder.fadd(*(shuffle(builder, vector, list(half)) for half in halves))
+    return vector
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -101,70 +114,29 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 def zeros(_: Any, width: Any) -> Any:
     if not isinstance(width, types.IntegerLiteral):
         return None
-    vector = ir.VectorType(_FLOAT, width.literal_value)
-    return _Lanes(width.literal_value)(width), lambda *_: ir.Constant(vector, None)
+    vector = ir.VectorType(FLOAT, width.literal_value)
+    return Lanes(width.literal_value)(width), lambda *_: ir.Constant(vector, None)
 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, width: Any) -> Any:
-    if not (_is_flat(array) and isinstance(width, types.IntegerLiteral)):
+    if not (is_flat(array) and isinstance(width, types.IntegerLiteral)):
         return None
-    vector = ir.VectorType(_FLOAT, width.literal_value)
+    vector = ir.VectorType(FLOAT, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, vector), align=4)
+        return builder.load(address(context, builder, signature, args, vector), align=4)
 
-    return _Lanes(width.literal_value)(array, index, width), generate
-
-
-@intrinsic(prefer_literal=True)
-def differences(_: Any, values: Any, members: Any, index: Any, centres: Any, width: Any) -> Any:
-    """values[members[index + j]] - centres[j], taken in float64. A negative member reads values[0]."""
-    flat = all(map(_is_flat, (values, members, centres), (types.float64, types.int32, types.float64)))
-    if not (flat and isinstance(width, types.IntegerLiteral)):
-        return None
-    count = width.literal_value
-    doubles = ir.VectorType(ir.DoubleType(), count)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, picks, middle = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data for at in (0, 1, 3)
-        )
-        picks = builder.gep(picks, [context.cast(builder, args[2], signature.args[2], types.intp)])
-        picked = ir.Constant(doubles, None)
-        for lane in map(_INT, range(count)):
-            member = builder.load(builder.gep(picks, [lane]))
-            member = builder.select(builder.icmp_signed("<", member, member.type(0)), member.type(0), member)
-            picked = builder.insert_element(picked, builder.load(builder.gep(source, [member])), lane)
-        middle = builder.load(builder.bitcast(middle, doubles.as_pointer()), align=8)
-        return builder.fptrunc(builder.fsub(picked, middle), ir.VectorType(_FLOAT, count))
-
-    return _Lanes(count)(values, members, index, centres, width), generate
-
-
-@intrinsic(prefer_literal=True)
-def present(_: Any, members: Any, index: Any, width: Any) -> Any:
-    """1 where members[index + j] >= 0, else 0."""
-    if not (_is_flat(members, types.int32) and isinstance(width, types.IntegerLiteral)):
-        return None
-    count = width.literal_value
-    integers = ir.VectorType(_INT, count)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        picks = builder.load(_address(context, builder, signature, args, integers), align=4)
-        inside = builder.icmp_signed(">=", picks, ir.Constant(integers, None))
-        return builder.uitofp(inside, ir.VectorType(_FLOAT, count))
-
-    return _Lanes(count)(members, index, width), generate
+    return Lanes(width.literal_value)(array, index, width), generate
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    if not _is_flat(array):
+    if not is_flat(array):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)
+        builder.store(args[2], address(context, builder, signature, args, args[2].type), align=4)
 
     return types.void(array, index, value), generate
 
@@ -174,8 +146,8 @@ def stream(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Store a whole, aligned cache line past the cache. Call `fence` before another thread reads it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=64)
-        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+        stored = builder.store(args[2], address(context, builder, signature, args, args[2].type), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([INT(1)]))
 
     return types.void(array, index, value), generate
 
@@ -189,22 +161,9 @@ def fence(_: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line of `array[index]`. An index out of range is harmless."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
-
-    return types.void(array, index), generate
-
-
-@intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c"""
-    return _elementwise(_multiply_add, a, b, c)
+    return _elementwise(multiply_add, a, b, c)
 
 
 @intrinsic
@@ -223,13 +182,33 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes, by halves."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = args[0]
-        while (width := vector.type.count) > 1:
-            halves = (range(width // 2), range(width // 2, width))
-            vector = builder.fadd(*(_shuffle(builder, vector, list(half)) for half in halves))
-        return builder.extract_element(vector, _INT(0))
+        return builder.extract_element(_folded(builder, args[0], 1), INT(0))
 
     return types.float32(lanes), generate
+
+
+@intrinsic
+def weighted_squares(_: Any, array: Any, index: Any, weights: Any, count: Any) -> Any:
+    """sum_i weights[i] array[index + i]^2, over a multiple of 16 values.
+
+    Each 16 are added on in float64, so that the way the subjects are cut into panels changes nothing.
+    """
+    if not (is_flat(array) and is_flat(weights)):
+        return None
+    line, doubles = ir.VectorType(FLOAT, 16), ir.VectorType(ir.DoubleType(), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = address(context, builder, signature, args, line)
+        factors = builder.bitcast(context.make_array(weights)(context, builder, args[2]).data, row.type)
+        sums = cgutils.alloca_once(builder, doubles)
+        builder.store(ir.Constant(doubles, None), sums)
+        with cgutils.for_range(builder, builder.lshr(args[3], args[3].type(4))) as loop:
+            values, factor = (builder.load(builder.gep(at, [loop.index]), align=4) for at in (row, factors))
+            squares = _folded(builder, builder.fmul(builder.fmul(values, values), factor), 4)
+            builder.store(builder.fadd(builder.load(sums), builder.fpext(squares, doubles)), sums)
+        return builder.extract_element(_folded(builder, builder.load(sums), 1), INT(0))
+
+    return types.float64(array, index, weights, types.intp), generate
 
 
 @intrinsic
@@ -241,13 +220,13 @@ def exp_minus(_: Any, u: Any) -> Any:
             return ir.Constant(u.type, [value] * u.type.count)
 
         # exp(-u) = 2^k 2^f, with k whole and |f| <= 1/2. Adding 1.5 * 2^23 leaves k in the low bits.
-        integers = ir.VectorType(_INT, u.type.count)
+        integers = ir.VectorType(INT, u.type.count)
         power = builder.fmul(u, constant(-1.4426950408889634))
         shifted = builder.fadd(power, constant(12582912.0))
         fraction = builder.fsub(power, builder.fsub(shifted, constant(12582912.0)))
         series = constant(_EXP2_SERIES[-1])
         for coefficient in _EXP2_SERIES[-2::-1]:
-            series = _multiply_add(builder, series, fraction, constant(coefficient))
+            series = multiply_add(builder, series, fraction, constant(coefficient))
         exponent = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [23] * u.type.count))
         value = builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), u.type)
         return builder.select(builder.fcmp_ordered("<", u, constant(30.0)), value, constant(0.0))
@@ -263,14 +242,14 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
     """Typed and lowered directly: an `overload` would be compiled anew for each pair of types."""
 
     def result(a: Any, b: Any) -> Any:
-        return next((kind for kind in (a, b) if isinstance(kind, _Lanes)), None)
+        return next((kind for kind in (a, b) if isinstance(kind, Lanes)), None)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         code = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b), *signature.args)[1]
         return code(context, builder, signature, args)
 
     type_callable(symbol)(lambda _: result)
-    for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
+    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
         lower_builtin(symbol, *kinds)(generate)
 
 

@@ -7,12 +7,13 @@ from scipy.special import chdtri
 
 from napari_svcm.core import mass_kernels
 from napari_svcm.core.domain import Domain, Neighbourhood
-from napari_svcm.core.job import Job, chunks
+from napari_svcm.core.job import Job
 from napari_svcm.core.mass_kernels import Maps, Room, Step
 from napari_svcm.core.panels import PanelPool, Panels
 from napari_svcm.core.rows import weighted_products
 
 CHUNK = 4096
+_PIECE_NEIGHBOURS, _SHORTEST_PIECE = 500_000, 1024
 NO_NOISE = np.empty(0)
 
 
@@ -52,6 +53,20 @@ def unsmoothed(raw: np.ndarray, source: Panels, weights: np.ndarray, noise: np.n
     return Estimate(raw, variance, source, np.zeros(len(raw), np.int8))
 
 
+def _pieces(locations: np.ndarray, neighbours: int, threads: int) -> list[np.ndarray]:
+    """Long pieces, to spend little time in Python, then shorter ones, so that the threads end together.
+
+    A location's results do not depend on the cuts.
+    """
+    pieces = []
+    while len(locations):
+        share = len(locations) // (2 * threads) if threads > 1 else len(locations)
+        size = max(min(share, _PIECE_NEIGHBOURS // neighbours), _SHORTEST_PIECE)
+        pieces.append(locations[:size])
+        locations = locations[size:]
+    return pieces
+
+
 class Mass:
     """Takes `estimate` from least squares through the steps. Its arrays are reused by the next step.
 
@@ -74,7 +89,7 @@ class Mass:
         self._subject_weights = start.influence.split(subject_weights.astype(np.float32))
         self._noise, self._near, self._longest = noise, near, near.longest
         self._pool, self._job = pool, job
-        self._chunks = [domain.visit[chunk] for chunk in chunks(domain.size, CHUNK)]
+        self._visit = domain.visit
         self._keep_weights = keep_weights
         if keep_weights:
             self.weights = job.memory.zeros((domain.size, self._longest))
@@ -132,7 +147,7 @@ class Mass:
                     moved, self._near, self._longest, step, maps
                 )
 
-        self._job.map(work, self._chunks)
+        self._job.map(work, _pieces(self._visit, self._near.count(step.radius), self._job.threads))
         if influence is not source:
             self._pool.give(influence)
         return advanced

@@ -16,28 +16,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_svcm.core.domain import PATCH, Neighbourhood
+from napari_svcm.core.domain import Neighbourhood
+from napari_svcm.core.gathers import LANES, copy_line, differences, where_present
 from napari_svcm.core.lanes import (
     above,
-    differences,
     exp_minus,
     fence,
     fma,
     inlined,
+    inner_kernel,
     kernel,
     load,
     maximum,
-    prefetch,
-    present,
     store,
     stream,
-    total,
+    weighted_squares,
     zeros,
 )
 from napari_svcm.core.memory import aligned
 from napari_svcm.core.rows import combine
 
-LANES = 8  # locations weighed together
+_WIDE = 4 * LANES  # exponentials taken together: one alone would wait on its own chain of steps
 GLIMPSE = 32  # subjects summed before a location is judged against the floor
 _RUN_VALUES = 1600  # of a panel in one run of neighbours: F, U and the sums then fit the first cache
 _CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
@@ -74,39 +73,55 @@ class Room(NamedTuple):
     """One thread's working arrays. Neighbour k of the location in lane j is at k * LANES + j."""
 
     members: np.ndarray  # negative: none
-    weights: np.ndarray  # first the distances, then w
+    weights: np.ndarray  # first (1 - dist / h)+, then w
     pulls: np.ndarray  # -g
     raws: np.ndarray  # b(m) - B(d)
-    bases: np.ndarray  # by lane, like the next two
-    centres: np.ndarray  # B(d)
+    origins: np.ndarray  # by neighbour: see `copy_line`
+    centres: np.ndarray  # by lane, like the next: B(d)
     shifts: np.ndarray  # first C_n V(d), then B' - B(d)
     rows: np.ndarray  # (LANES, a panel's width): U'
 
     @classmethod
     def sized(cls, neighbours: int, width: int = 0) -> "Room":
-        weights, pulls, raws = np.zeros((3, neighbours * LANES), np.float32)
+        weights, pulls, raws = aligned((3, neighbours * LANES + _WIDE))
         members, rows = np.zeros(len(weights), np.int32), aligned((LANES, width))
-        bases, centres, shifts = (np.zeros(LANES, kind) for kind in (np.int64, np.float64, np.float32))
-        return cls(members, weights, pulls, raws, bases, centres, shifts, rows)
+        origins, centres, shifts = (
+            np.full(neighbours, -1, np.int64),
+            np.zeros(LANES),
+            np.zeros(_WIDE, np.float32),
+        )
+        return cls(members, weights, pulls, raws, origins, centres, shifts, rows)
+
+
+@inlined
+def _tile_at(start: int, locations: np.ndarray, near: Neighbourhood) -> np.ndarray:
+    """The next locations to be weighed together, up to LANES. On a grid they lie along a line."""
+    stop = start + 1
+    while stop < min(start + LANES, len(locations)):
+        if (
+            near.shared
+            and near.base[np.uint64(locations[stop])] != near.base[locations[start]] + stop - start
+        ):
+            break
+        stop += 1
+    return locations[start:stop]
 
 
 @inlined
 def _list_neighbours(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
-    """Put in the room the neighbours of up to LANES locations, each itself first. Returns where they end."""
-    members, distances, _, _, bases, centres, shifts, _ = room
-    far, end = np.float32(step.radius), 0
+    """Put in the room the neighbours of a tile's locations, each itself first. Returns where they end."""
+    members, closeness, _, _, origins, centres, shifts, _ = room
+    far, end, falloff = np.float32(step.radius), 0, np.float32(1 / step.radius)
     for lane in range(LANES):
         d = np.uint64(locations[min(lane, len(locations) - 1)])
-        bases[lane], centres[lane] = near.base[d], maps.beta[d]
-        shifts[lane] = step.similarity_scale * maps.variance[d] + LEAST_VARIANCE
-    if near.first[locations[0]] == near.first[d]:  # one list of offsets serves all
-        for k in range(np.uint64(near.first[d]), np.uint64(near.last[d])):
+        centres[lane], shifts[lane] = maps.beta[d], step.similarity_scale * maps.variance[d] + LEAST_VARIANCE
+    if near.shared:  # spare lanes run on along the line, and nothing reads their results
+        base = near.base[locations[0]]
+        for k in range(np.uint64(len(near.offsets))):
             if near.distances[k] >= far:
                 break
-            offset = near.offsets[k]
-            for lane in range(LANES):
-                members[np.uint64(end + lane)] = near.lookup[np.uint64(bases[lane] + offset)]
-            store(distances, end, zeros(LANES) + near.distances[k])
+            origins[k] = copy_line(near.lookup, base + near.offsets[k], members, end, len(maps.beta))
+            store(closeness, end, where_present(members, end, np.float32(1) - near.distances[k] * falloff))
             end += LANES
         return end
     for lane in range(len(locations)):
@@ -116,15 +131,15 @@ def _list_neighbours(locations: np.ndarray, near: Neighbourhood, step: Step, map
                 break
             if slot >= end:
                 for other in range(LANES):
-                    members[np.uint64(end + other)], distances[np.uint64(end + other)] = -1, far
+                    members[np.uint64(end + other)], closeness[np.uint64(end + other)] = -1, 0
                 end += LANES
-            members[np.uint64(slot)] = near.lookup[np.uint64(bases[lane] + near.offsets[k])]
-            distances[np.uint64(slot)] = near.distances[k]
+            members[np.uint64(slot)] = near.lookup[np.uint64(near.base[d] + near.offsets[k])]
+            closeness[np.uint64(slot)] = np.float32(1) - near.distances[k] * falloff
             slot += LANES
     return end
 
 
-@kernel
+@inner_kernel
 def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
     """Fill the room with w, -g and B' - B(d), and return where they end.
 
@@ -132,25 +147,31 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
     so that a large offset costs no precision.
     """
     end = _list_neighbours(locations, near, step, maps, room)
-    members, weights, pulls, raws, _, centres, shifts, _ = room
-    sharpness = 1 / load(shifts, 0, LANES)
-    weight_sum, raw_sum = zeros(LANES), zeros(LANES)
+    members, weights, pulls, raws, origins, centres, shifts, _ = room
     for k in range(0, end, LANES):
-        closeness = maximum(1 - load(weights, k, LANES) * (1 / step.radius), 0) * present(members, k, LANES)
-        gap = differences(maps.beta, members, k, centres, LANES)
-        raw = differences(maps.raw, members, k, centres, LANES)
-        u = gap * gap * sharpness
+        origin = origins[np.uint64(k) // np.uint64(LANES)]
+        store(pulls, k, differences(maps.beta, members, k, origin, centres))
+        store(raws, k, differences(maps.raw, members, k, origin, centres))
+    sharpness = 1 / load(shifts, 0, LANES)
+    for k in range(0, _WIDE, LANES):
+        store(shifts, k, sharpness)
+    store(weights, end, zeros(_WIDE))
+    store(pulls, end, zeros(_WIDE))
+    for k in range(0, end, _WIDE):
+        gap = load(pulls, k, _WIDE)
+        u = gap * gap * load(shifts, 0, _WIDE)
         if step.plateau:
-            weight = closeness * maximum(1 - maximum(2 * u - 1, 0), 0)
-            slope = closeness * above(u, 0.5) * above(1, u) * 2
+            weight = load(weights, k, _WIDE) * maximum(1 - maximum(2 * u - 1, 0), 0)
+            slope = load(weights, k, _WIDE) * above(u, 0.5) * above(1, u) * 2
         else:
-            weight = closeness * exp_minus(u)
+            weight = exp_minus(u) * load(weights, k, _WIDE)
             slope = weight
         store(weights, k, weight)
-        store(pulls, k, slope * gap)
-        store(raws, k, raw)
-        weight_sum = weight_sum + weight
-        raw_sum = fma(weight, raw, raw_sum)
+        store(pulls, k, slope * load(pulls, k, _WIDE))
+    weight_sum, raw_sum = zeros(LANES), zeros(LANES)
+    for k in range(0, end, LANES):
+        weight_sum = weight_sum + load(weights, k, LANES)
+        raw_sum = fma(load(weights, k, LANES), load(raws, k, LANES), raw_sum)
 
     normaliser = 1 / weight_sum
     shift, carried = raw_sum * normaliser, zeros(LANES)
@@ -165,23 +186,6 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
         for k in range(0, end, LANES):
             store(weights, k, load(weights, k, LANES) + load(pulls, k, LANES))
     return end  # type: ignore[no-any-return, unused-ignore]
-
-
-@inlined
-def _weighted_squares(rows: np.ndarray, lane: int, weights: np.ndarray, count: int) -> float:
-    """Summed a cache line at a time, so that the way the subjects are cut into panels changes nothing."""
-    squares = 0.0
-    for column in range(0, count, 16):
-        values = load(rows, lane * rows.shape[1] + column, 16)
-        squares += total(values * values * load(weights, column, 16))
-    return squares
-
-
-@inlined
-def _fetch_ahead(d: int, count: int, source: np.ndarray, influence: np.ndarray) -> None:
-    for at in range(d * source.shape[1], d * source.shape[1] + count, 16):
-        prefetch(source, at)
-        prefetch(influence, at)
 
 
 @inlined
@@ -233,14 +237,12 @@ def advance(
     width, large = source.shape[1], source.size > _CACHED_VALUES
     sums = (room.members, room.weights, room.pulls, step.carry and step.number > 1, source, influence)
     glimpse = min(GLIMPSE, width) if step.floor > 0 else width
-    ahead = int(PATCH * (int(step.radius) + 0.5))  # just past the farthest plane of neighbours
-    for start in range(0, len(locations), LANES):
-        tile = locations[start : start + LANES]
+    start = 0
+    while start < len(locations):
+        tile = _tile_at(start, locations, near)
         end = _weigh(tile, near, step, maps, room)
         moving = _move(tile, end, step, maps, first_panel, room)
         for lane in range(len(tile)):
-            if large and start + lane + ahead < len(locations):
-                _fetch_ahead(locations[start + lane + ahead], glimpse, source, influence)
             if not moving >> lane & 1:
                 _copy_row(influence, tile[lane], next_influence, tile[lane], large)
         for count in (glimpse if glimpse < width else 0, width):
@@ -250,13 +252,16 @@ def advance(
             for lane in range(len(tile)):
                 if moving >> lane & 1:
                     d = np.uint64(tile[lane])
-                    known = maps.next_variance[d] + _weighted_squares(room.rows, lane, subject_weights, count)
+                    known = maps.next_variance[d] + weighted_squares(
+                        room.rows, lane * width, subject_weights, count
+                    )
                     if (maps.next_beta[d] - step.null) ** 2 < step.floor**2 * known:
                         maps.next_variance[d] = np.inf
                         moving ^= 1 << lane
                     elif count == width:
                         maps.next_variance[d] = known
                         _copy_row(room.rows, lane, next_influence, tile[lane], large)
+        start += len(tile)
     fence()
 
 
@@ -265,10 +270,12 @@ def tabulate_weights(
     locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room, weights: Any, members: Any
 ) -> None:
     """Write each location's w and neighbours into a row of `weights` and `members`, nearest first."""
-    for start in range(0, len(locations), LANES):
-        tile = locations[start : start + LANES]
+    start = 0
+    while start < len(locations):
+        tile = _tile_at(start, locations, near)
         end = _weigh(tile, near, step, maps, room)
         for lane in range(len(tile)):
             for k in range(end // LANES):
                 weights[start + lane, k] = room.weights[k * LANES + lane]
                 members[start + lane, k] = max(room.members[k * LANES + lane], 0)
+        start += len(tile)

@@ -72,7 +72,7 @@ class MeshDomain:
             last[self.visit] = np.cumsum(counts)
             first[self.visit] = last[self.visit] - counts
             lookup, base = np.arange(self.size, dtype=np.int32), np.zeros(self.size, np.int64)
-            self._neighbourhoods[radius] = Neighbourhood(lookup, base, first, last, members, distances)
+            self._neighbourhoods[radius] = Neighbourhood(lookup, base, first, last, members, distances, False)
         return self._neighbourhoods[radius]
 
     def touching(self) -> list[tuple[np.ndarray, np.ndarray, float]]:

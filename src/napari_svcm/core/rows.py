@@ -3,42 +3,87 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
-from napari_svcm.core.lanes import fma, inlined, kernel, load, store, summing_kernel, zeros
+from napari_svcm.core.lanes import (
+    FLOAT,
+    as_vector,
+    inner_kernel,
+    intrinsic,
+    is_flat,
+    multiply_add,
+    summing_kernel,
+)
 from napari_svcm.core.panels import Panels
 
-
-def _columns(left: int, right: int) -> Any:
-    """Code for `left + right` adjacent columns, which stay in registers over a run of neighbours."""
-
-    @inlined
-    def accumulate(sums: Any, slots: Any, rows: np.ndarray, to: int, column: int) -> None:
-        members, weights, other_weights, both, one, other = sums
-        slot, stop, lanes = np.uint64(slots[0]), np.uint64(slots[1]), np.uint64(slots[2])
-        first, second = zeros(left), zeros(right)
-        if slot >= lanes:
-            first, second = load(rows, to + column, left), load(rows, to + column + left, right)
-        while slot < stop:
-            if members[slot] >= 0:
-                at = members[slot] * one.shape[1] + column
-                first = fma(weights[slot], load(one, at, left), first)
-                second = fma(weights[slot], load(one, at + left, right), second)
-                if both:
-                    first = fma(other_weights[slot], load(other, at, left), first)
-                    second = fma(other_weights[slot], load(other, at + left, right), second)
-            slot += lanes
-        store(rows, to + column, first)
-        store(rows, to + column + left, second)
-
-    return accumulate
+_LINE = ir.VectorType(FLOAT, 16)
+_MOST_LINES = 6  # of sums that fit in the registers
 
 
-# LLVM splits vectors well only where the width is a power of two, hence the pairs.
-_96, _80, _64 = _columns(64, 32), _columns(64, 16), _columns(32, 32)
-_48, _32, _16 = _columns(32, 16), _columns(16, 16), _columns(8, 8)
+@intrinsic
+def _accumulate(_: Any, sums: Any, slots: Any, rows: Any, to: Any, column: Any, lines: Any) -> Any:
+    """Add a run of neighbours to `lines` cache lines of `rows[to + column:]`, held in registers meanwhile.
+
+    `slots` is the run's (start, stop, step). The first run starts from 0. Each number of lines needs
+    a loop of its own, and these are written in LLVM's terms because numba takes seconds over so many.
+    """
+    if not (is_flat(sums[0], types.int32) and all(map(is_flat, (*sums[1:3], *sums[4:], rows)))):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fields = zip(sums, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        members, weights, other_weights, both, one, other = (
+            context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+            for kind, value in fields
+        )
+        start, stop, step = cgutils.unpack_tuple(builder, args[1])
+        target, width = (
+            context.make_array(rows)(context, builder, args[2]),
+            builder.extract_value(one.shape, 1),
+        )
+
+        def lines_of(array: Any, index: Any, count: int) -> list[Any]:
+            first = builder.bitcast(
+                builder.gep(array.data, [builder.add(index, args[4])]), _LINE.as_pointer()
+            )
+            return [builder.gep(first, [index.type(line)]) for line in range(count)]
+
+        def add(totals: list[Any], panel: Any, member: Any, factors: Any, slot: Any) -> None:
+            factor = as_vector(
+                context, builder, builder.load(builder.gep(factors.data, [slot])), types.float32, 16
+            )
+            for total, line in zip(
+                totals, lines_of(panel, builder.mul(member, width), len(totals)), strict=True
+            ):
+                builder.store(
+                    multiply_add(builder, factor, builder.load(line, align=4), builder.load(total)), total
+                )
+
+        def run(count: int) -> None:
+            kept = lines_of(target, args[3], count)
+            totals = [cgutils.alloca_once(builder, _LINE, zfill=True) for _ in kept]
+            with builder.if_then(builder.icmp_signed(">=", start, step)):
+                for total, line in zip(totals, kept, strict=True):
+                    builder.store(builder.load(line, align=4), total)
+            with cgutils.for_range_slice(builder, start, stop, step) as (slot, _):
+                member = builder.sext(builder.load(builder.gep(members.data, [slot])), slot.type)
+                with builder.if_then(builder.icmp_signed(">=", member, slot.type(0)), likely=True):
+                    add(totals, one, member, weights, slot)
+                    with builder.if_then(both):
+                        add(totals, other, member, other_weights, slot)
+            for total, line in zip(totals, kept, strict=True):
+                builder.store(builder.load(total), line, align=4)
+
+        for count in range(1, _MOST_LINES + 1):
+            with builder.if_then(builder.icmp_signed("==", args[5], args[5].type(count))):
+                run(count)
+
+    return types.void(sums, types.UniTuple(types.intp, 3), rows, types.intp, types.intp, types.intp), generate
 
 
-@kernel
+@inner_kernel
 def combine(sums: Any, neighbours: int, run: int, wanted: int, rows: np.ndarray, count: int) -> None:
     """Fill the first `count` columns of `rows` with weighted sums of a panel's rows, or of two panels'.
 
@@ -52,21 +97,9 @@ def combine(sums: Any, neighbours: int, run: int, wanted: int, rows: np.ndarray,
     for start in range(0, neighbours, run):
         for lane in range(lanes):
             slots = start * lanes + lane, min(start + run, neighbours) * lanes, lanes
-            to = lane * rows.shape[1]
-            for column in range(0, count if wanted >> lane & 1 else 0, 96):
-                remaining = count - column
-                if remaining >= 96:
-                    _96(sums, slots, rows, to, column)
-                elif remaining == 80:
-                    _80(sums, slots, rows, to, column)
-                elif remaining == 64:
-                    _64(sums, slots, rows, to, column)
-                elif remaining == 48:
-                    _48(sums, slots, rows, to, column)
-                elif remaining == 32:
-                    _32(sums, slots, rows, to, column)
-                else:
-                    _16(sums, slots, rows, to, column)
+            for column in range(0, count if wanted >> lane & 1 else 0, 16 * _MOST_LINES):
+                lines = min((count - column) // 16, _MOST_LINES)
+                _accumulate(sums, slots, rows, lane * rows.shape[1], column, lines)
 
 
 @summing_kernel

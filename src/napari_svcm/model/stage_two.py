@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_svcm.core import mass
 from napari_svcm.core.domain import Domain, FixedKernel
-from napari_svcm.core.job import Job
+from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.least_squares import Regression
 from napari_svcm.core.mass import Estimate, Mass
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE, Step
@@ -186,6 +186,15 @@ class Smoother:
         return estimates
 
 
+def _record(estimate: Estimate, unit: float, beta: np.ndarray, sd: np.ndarray, job: Job) -> None:
+    def work(chunk: slice) -> None:
+        beta[chunk] = estimate.beta[chunk] * unit
+        sd[chunk] = np.sqrt(estimate.variance[chunk] + LEAST_VARIANCE) * unit
+
+    with job.part(0, 1, width=0):
+        job.map(work, chunks(len(beta), 8 * mass.CHUNK))
+
+
 def run_stage_two(
     regression: Regression, domain: Domain, settings: Settings, bandwidth: float, job: Job
 ) -> Estimates:
@@ -197,8 +206,7 @@ def run_stage_two(
         for term in range(terms):
             with job.part(term, terms):
                 for scale, (estimate,) in enumerate(smoother.scales([term], scales - 1)):
-                    beta[term, scale] = estimate.beta * regression.unit(term)
-                    sd[term, scale] = np.sqrt(estimate.variance + LEAST_VARIANCE) * regression.unit(term)
+                    _record(estimate, regression.unit(term), beta[term, scale], sd[term, scale], job)
             last_step[term] = estimate.last_step
             if not (np.isfinite(beta[term, -1]).all() and np.isfinite(sd[term, -1]).all()):
                 raise InputError(

@@ -1,0 +1,108 @@
+"""Vectors of a map's values at LANES `members`, which are int32 locations, negative for none.
+
+Along a line of a grid the members are consecutive, and one load takes the place of eight.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from napari_svcm.core.lanes import FLOAT, INT, Lanes, address, as_vector, intrinsic, is_flat, shuffle
+
+LANES = 8
+_MEMBERS, _FLOATS, _DOUBLES = (ir.VectorType(kind, LANES) for kind in (INT, FLOAT, ir.DoubleType()))
+
+
+def _start(context: Any, builder: Any, signature: Any, args: Any, at: int) -> Any:
+    return context.make_array(signature.args[at])(context, builder, args[at]).data
+
+
+def _load(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(pointer, [index]), _DOUBLES.as_pointer()), align=8)
+
+
+def _gather(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """For the arguments (values, members, index, origin)."""
+    values, members = (_start(context, builder, signature, args, at) for at in (0, 1))
+    members = builder.gep(members, [context.cast(builder, args[2], signature.args[2], types.intp)])
+    origin = context.cast(builder, args[3], signature.args[3], types.intp)
+    with builder.if_else(builder.icmp_signed(">=", origin, origin.type(0))) as (consecutive, scattered):
+        with consecutive:
+            loaded = _load(builder, values, origin), builder.block
+        with scattered:
+            picked = ir.Constant(_DOUBLES, None)
+            for lane in map(INT, range(LANES)):
+                member = builder.load(builder.gep(members, [lane]))
+                member = builder.select(builder.icmp_signed("<", member, INT(0)), INT(0), member)
+                picked = builder.insert_element(picked, builder.load(builder.gep(values, [member])), lane)
+            block = builder.block
+    either = builder.phi(picked.type)
+    either.add_incoming(*loaded)
+    either.add_incoming(picked, block)
+    return either
+
+
+@intrinsic
+def copy_line(_: Any, lookup: Any, start: Any, members: Any, index: Any, size: Any) -> Any:
+    """Copy LANES members from `lookup[start:]` to `members[index:]`, and give their origin, or else -1.
+
+    With an origin, each member j that is present is origin + j, and origin + LANES <= size.
+    """
+    if not (is_flat(lookup, types.int32) and is_flat(members, types.int32)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = builder.load(address(context, builder, signature, args, _MEMBERS), align=4)
+        target = builder.gep(_start(context, builder, signature, args, 2), [args[3]])
+        builder.store(line, builder.bitcast(target, _MEMBERS.as_pointer()), align=4)
+        origins = builder.sub(line, ir.Constant(_MEMBERS, list(range(LANES))))
+        largest = origins
+        for flip in (4, 2, 1):
+            other = shuffle(builder, largest, [lane ^ flip for lane in range(LANES)])
+            largest = builder.select(builder.icmp_signed(">", other, largest), other, largest)
+        none = ir.Constant(_MEMBERS, None)
+        largest = builder.select(builder.icmp_signed(">", none, largest), none, largest)
+        astray = builder.and_(
+            builder.icmp_signed(">=", line, none), builder.icmp_signed("!=", origins, largest)
+        )
+        origin = builder.sext(builder.extract_element(largest, INT(0)), args[4].type)
+        usable = builder.and_(
+            builder.icmp_unsigned("==", builder.bitcast(astray, ir.IntType(LANES)), ir.IntType(LANES)(0)),
+            builder.icmp_signed("<=", builder.add(origin, origin.type(LANES)), args[4]),
+        )
+        return builder.select(usable, origin, origin.type(-1))
+
+    return types.intp(lookup, types.intp, members, types.intp, types.intp), generate
+
+
+@intrinsic
+def differences(_: Any, values: Any, members: Any, index: Any, origin: Any, centres: Any) -> Any:
+    """values[members[index + j]] - centres[j], taken in float64. A missing member reads any value.
+
+    `origin` is as `copy_line` gives it.
+    """
+    if not all(map(is_flat, (values, members, centres), (types.float64, types.int32, types.float64))):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        picked = _gather(context, builder, signature, args)
+        middle = _load(builder, _start(context, builder, signature, args, 4), INT(0))
+        return builder.fptrunc(builder.fsub(picked, middle), _FLOATS)
+
+    return Lanes(LANES)(values, members, index, origin, centres), generate
+
+
+@intrinsic
+def where_present(_: Any, members: Any, index: Any, value: Any) -> Any:
+    """`value` where members[index + j] >= 0, else 0."""
+    if not is_flat(members, types.int32):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = builder.load(address(context, builder, signature, args, _MEMBERS), align=4)
+        inside = builder.icmp_signed(">=", line, ir.Constant(_MEMBERS, None))
+        values = as_vector(context, builder, args[2], signature.args[2], LANES)
+        return builder.select(inside, values, ir.Constant(_FLOATS, None))
+
+    return Lanes(LANES)(members, index, value), generate
