@@ -8,6 +8,7 @@ FOLDER holds the Wager et al. (2008) cohort and its participants.csv. Without it
 import argparse
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import pandas as pd
 import napari_svcm as svcm
 
 ALPHA = 0.05
+LARGEST = "95% point of the largest |t|"
 PHANTOM_SLAB = np.s_[:, 4:28, 4:28, 2:6]
 EMOTION_SLAB = np.s_[:, 8:38, 12:44, 16:19]
 Case = Callable[[int], tuple[np.ndarray, pd.DataFrame, str, dict[str, Any]]]
@@ -132,19 +134,20 @@ def sandwich(runs: int) -> pd.DataFrame:
 
 
 def tails(images: np.ndarray, affine: np.ndarray, runs: int) -> pd.DataFrame:
-    """Whole images, rim and all, against a random covariate."""
-    rows = []
-    for seed in range(runs):
-        cohort = svcm.Cohort.from_arrays(images, plain(images, seed)[1], affine=affine)
+    """Whole images against a random covariate, with and without their quietest voxels."""
+    rows, spread = [], images.std(axis=0)
+    masks = {"automatic": None, "SD over a quarter of the median": spread > np.median(spread[spread > 0]) / 4}
+    for seed, (mask_name, mask) in product(range(runs), masks.items()):
+        cohort = svcm.Cohort.from_arrays(images, plain(images, seed)[1], mask, affine)
         fit = svcm.fit(cohort, "x", bandwidth=2)
         for name, scale in (("least squares", 0), ("SVCM", -1)):
             test = fit.test("x", scale=scale)
-            row = {"method": name, "95% point of the largest |t|": np.nanmax(np.abs(test.statistic))}
+            row = {"mask": mask_name, "method": name, LARGEST: np.nanmax(np.abs(test.statistic))}
             for method in ("bonferroni", "fdr", "fwe-fast"):
                 row[f"{method} alarms"] = np.nanmin(svcm.correct(test, method, 99, seed).p) <= ALPHA
             rows.append(row)
-    by_method = pd.DataFrame(rows).groupby("method", sort=False)
-    return by_method.mean().assign(**by_method[["95% point of the largest |t|"]].quantile(1 - ALPHA))
+    cases = pd.DataFrame(rows).groupby(["mask", "method"], sort=False)
+    return cases.mean().assign(**cases[[LARGEST]].quantile(1 - ALPHA))
 
 
 def against_peers(cohort: Any, images: np.ndarray, permutations: int = 5000) -> pd.Series:

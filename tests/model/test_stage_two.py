@@ -148,6 +148,16 @@ def test_lce_has_the_fixed_weight_variance(case):
     assert_allclose(fit.weights("age", int(np.flatnonzero(fit.mask)[40]))[fit.mask], weights[40], atol=1e-9)
 
 
+def test_quiet_locations_are_warned_of_where_they_can_mislead():
+    images = np.random.default_rng(0).normal(size=(30, 8, 6, 5))
+    images[:, 0] /= 30
+    table, tighter = pd.DataFrame({"x": range(30)}), np.indices(images.shape[1:])[0] > 0
+    fit = svcm.fit(svcm.Cohort.from_arrays(images, table), "x", bandwidth=2)
+    assert [warning[:24] for warning in fit.warnings] == ["At 30 of the voxels the "]
+    assert not fit.resmooth(steps=0).warnings
+    assert not svcm.fit(svcm.Cohort.from_arrays(images, table, tighter), "x", bandwidth=2).warnings
+
+
 def test_subjects_are_rebuilt_from_the_fit(case):
     fit, images, _ = case
     assert_allclose(fit.observed(5)[fit.mask], images[5], atol=1e-5)

@@ -70,6 +70,13 @@ class Fit:
                 f"The robust SDs of {listing(self._thinly_supported)} rest on fewer than {_FEW_DEGREES} "
                 "degrees of freedom, and are not dependable."
             )
+        if self.settings.method == "calibrated" and self.settings.steps and self._quiet_locations:
+            found.append(
+                f"At {self._quiet_locations:,} of the {self.space.location_name} the images vary less than a "
+                "tenth as much as is typical, as outside the brain. Smoothed SDs can be far too small "
+                "there: bonferroni, fdr and fwe-fast then raise false alarms, and fwe loses power. "
+                "Use a tighter mask."
+            )
         if self.already_smooth:
             found.append(
                 f"The images look smoothed already (residual FWHM {self.smoothness:.1f} mm), so adaptive "
@@ -231,6 +238,11 @@ class Fit:
         if not isinstance(scale, Integral) or not -count <= scale < count:
             raise InputError(f"The scale must be a whole number from 0 to {count - 1}, or -1, not {scale!r}.")
         return int(scale) % count
+
+    @cached_property
+    def _quiet_locations(self) -> int:
+        sd = self.estimates.sd[0, 0]
+        return int(np.count_nonzero(sd < np.median(sd) / 10))
 
     @cached_property
     def _thinly_supported(self) -> list[str]:
