@@ -28,12 +28,10 @@ class Neighbourhood(NamedTuple):
     shared: bool
 
     @property
-    def longest(self) -> int:
-        return int((self.last - self.first).max())
-
-    def count(self, radius: float) -> int:
-        """The first location's neighbours within `radius`, which stand for any location's."""
-        return int(np.sum(self.distances[self.first[0] : self.last[0]] < radius))
+    def fullest(self) -> np.ndarray:
+        """The distances of the location that has most neighbours."""
+        location = (self.last - self.first).argmax()
+        return self.distances[self.first[location] : self.last[location]]
 
     def in_memory_order(self, radius: float) -> "Neighbourhood":
         """For use within `radius` alone. On a grid, the neighbours there then come a line at a time."""

@@ -90,9 +90,8 @@ class GridDomain:
     def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels:
         taps = self._taps(FixedKernel("triangle", bandwidth))
         fitted = images.zeros_like(job.memory)
-        self._filter(
-            images, [(taps, equivalent_kernel(self._index, taps, self._slices))], self._slices, fitted, job
-        )
+        equivalent = equivalent_kernel(self._index, taps, self._slices)
+        self._filter(images, [(taps, equivalent)], self._slices, fitted, job)
         return fitted
 
     def average(self, images: Panels, kernel: FixedKernel, job: Job) -> Panels:
@@ -168,18 +167,9 @@ class GridDomain:
                 box = job.memory.zeros(box_shape, hot=True)
             grid_kernels.unmask(images.parts[panel], column, self._index, box)
             target = output.parts[panel] if output else _NO_OUTPUT
+            mask = self._index, slices, along_x, along_z
             errors = [
-                grid_kernels.separable_fit(
-                    box,
-                    self._index,
-                    slices,
-                    along_x,
-                    along_z,
-                    *map(_with_moments, taps),
-                    equivalent,
-                    target,
-                    column,
-                )
+                grid_kernels.separable_fit(box, *mask, *map(_with_moments, taps), equivalent, target, column)
                 for taps, equivalent in filters
             ]
             boxes.append(box)

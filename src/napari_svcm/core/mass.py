@@ -13,7 +13,8 @@ from napari_svcm.core.panels import PanelPool, Panels
 from napari_svcm.core.rows import weighted_products
 
 CHUNK = 4096
-_PIECE_NEIGHBOURS, _SHORTEST_PIECE = 500_000, 1024
+# Cancel is heard, and scratch pages are handed back, between pieces.
+_PIECE_NEIGHBOURS, _SHORTEST_PIECE, _LONGEST_PIECE = 500_000, 1024, 16_384
 NO_NOISE = np.empty(0)
 
 
@@ -61,7 +62,7 @@ def _pieces(locations: np.ndarray, neighbours: int, threads: int) -> list[np.nda
     pieces = []
     while len(locations):
         share = len(locations) // (2 * threads) if threads > 1 else len(locations)
-        size = max(min(share, _PIECE_NEIGHBOURS // neighbours), _SHORTEST_PIECE)
+        size = max(min(share, _PIECE_NEIGHBOURS // neighbours, _LONGEST_PIECE), _SHORTEST_PIECE)
         pieces.append(locations[:size])
         locations = locations[size:]
     return pieces
@@ -87,7 +88,8 @@ class Mass:
     ) -> None:
         self.estimate = self._start = start
         self._subject_weights = start.influence.split(subject_weights.astype(np.float32))
-        self._noise, self._near, self._longest = noise, near, near.longest
+        self._noise, self._near, self._distances = noise, near, near.fullest
+        self._longest = len(self._distances)
         self._pool, self._job = pool, job
         self._visit = domain.visit
         self._keep_weights = keep_weights
@@ -147,7 +149,9 @@ class Mass:
                     moved, self._near, self._longest, step, maps
                 )
 
-        self._job.map(work, _pieces(self._visit, self._near.count(step.radius), self._job.threads))
+        self._job.map(
+            work, _pieces(self._visit, int(np.sum(self._distances < step.radius)), self._job.threads)
+        )
         if influence is not source:
             self._pool.give(influence)
         return advanced
@@ -158,7 +162,7 @@ def weights_at(
 ) -> np.ndarray:
     """(N,) the weights that `step` gives at one location, from the estimate and variance before it."""
     maps = Maps(beta, variance, NO_NOISE, beta, variance, beta, variance, np.empty(0, np.int8))
-    weights, members = _weight_table(np.array([location], np.int64), near, near.longest, step, maps)
+    weights, members = _weight_table(np.array([location], np.int64), near, len(near.fullest), step, maps)
     return np.bincount(members[0], weights[0], len(beta))
 
 

@@ -77,7 +77,8 @@ class Room(NamedTuple):
     pulls: np.ndarray  # -g
     raws: np.ndarray  # b(m) - B(d)
     origins: np.ndarray  # by neighbour: see `copy_line`
-    centres: np.ndarray  # by lane, like the next: B(d)
+    bases: np.ndarray  # by lane, like the next two
+    centres: np.ndarray  # B(d)
     shifts: np.ndarray  # first C_n V(d), then B' - B(d)
     rows: np.ndarray  # (LANES, a panel's width): U'
 
@@ -85,42 +86,54 @@ class Room(NamedTuple):
     def sized(cls, neighbours: int, width: int = 0) -> "Room":
         weights, pulls, raws = aligned((3, neighbours * LANES + _WIDE))
         members, rows = np.zeros(len(weights), np.int32), aligned((LANES, width))
-        origins, centres, shifts = (
-            np.full(neighbours, -1, np.int64),
-            np.zeros(LANES),
-            np.zeros(_WIDE, np.float32),
-        )
-        return cls(members, weights, pulls, raws, origins, centres, shifts, rows)
+        origins, bases = np.full(neighbours, -1, np.int64), np.zeros(LANES, np.int64)
+        centres, shifts = np.zeros(LANES), np.zeros(_WIDE, np.float32)
+        return cls(members, weights, pulls, raws, origins, bases, centres, shifts, rows)
+
+
+@inner_kernel
+def _in_line(locations: np.ndarray, start: int, stop: int, base: np.ndarray) -> bool:
+    """Whether a grid's `locations[start:stop]` lie side by side."""
+    for at in range(start + 1, stop):
+        if (
+            at >= len(locations)
+            or base[np.uint64(locations[at])] != base[np.uint64(locations[start])] + at - start
+        ):
+            return False
+    return True
 
 
 @inlined
 def _tile_at(start: int, locations: np.ndarray, near: Neighbourhood) -> np.ndarray:
-    """The next locations to be weighed together, up to LANES. On a grid they lie along a line."""
-    stop = start + 1
-    while stop < min(start + LANES, len(locations)):
-        if (
-            near.shared
-            and near.base[np.uint64(locations[stop])] != near.base[locations[start]] + stop - start
-        ):
-            break
-        stop += 1
+    """The next LANES locations, to be weighed together; or fewer, if a grid's line of as many begins."""
+    stop = min(start + LANES, len(locations))
+    if near.shared and not _in_line(locations, np.int64(start), stop, near.base):
+        for at in range(start + 1, stop):
+            if _in_line(locations, at, at + LANES, near.base):
+                return locations[start:at]
     return locations[start:stop]
 
 
 @inlined
 def _list_neighbours(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, room: Room) -> int:
     """Put in the room the neighbours of a tile's locations, each itself first. Returns where they end."""
-    members, closeness, _, _, origins, centres, shifts, _ = room
+    members, closeness, _, _, origins, bases, centres, shifts, _ = room
     far, end, falloff = np.float32(step.radius), 0, np.float32(1 / step.radius)
     for lane in range(LANES):
         d = np.uint64(locations[min(lane, len(locations) - 1)])
-        centres[lane], shifts[lane] = maps.beta[d], step.similarity_scale * maps.variance[d] + LEAST_VARIANCE
-    if near.shared:  # spare lanes run on along the line, and nothing reads their results
-        base = near.base[locations[0]]
+        bases[lane], centres[lane] = near.base[d], maps.beta[d]
+        shifts[lane] = step.similarity_scale * maps.variance[d] + LEAST_VARIANCE
+    if near.shared:  # nothing reads the results in spare lanes
+        in_line = _in_line(locations, np.int64(0), len(locations), near.base)
         for k in range(np.uint64(len(near.offsets))):
             if near.distances[k] >= far:
                 break
-            origins[k] = copy_line(near.lookup, base + near.offsets[k], members, end, len(maps.beta))
+            if in_line:
+                origins[k] = copy_line(near.lookup, bases[0] + near.offsets[k], members, end, len(maps.beta))
+            else:
+                origins[k] = -1
+                for lane in range(LANES):
+                    members[np.uint64(end + lane)] = near.lookup[np.uint64(bases[lane] + near.offsets[k])]
             store(closeness, end, where_present(members, end, np.float32(1) - near.distances[k] * falloff))
             end += LANES
         return end
@@ -133,7 +146,7 @@ def _list_neighbours(locations: np.ndarray, near: Neighbourhood, step: Step, map
                 for other in range(LANES):
                     members[np.uint64(end + other)], closeness[np.uint64(end + other)] = -1, 0
                 end += LANES
-            members[np.uint64(slot)] = near.lookup[np.uint64(near.base[d] + near.offsets[k])]
+            members[np.uint64(slot)] = near.lookup[np.uint64(bases[lane] + near.offsets[k])]
             closeness[np.uint64(slot)] = np.float32(1) - near.distances[k] * falloff
             slot += LANES
     return end
@@ -147,7 +160,7 @@ def _weigh(locations: np.ndarray, near: Neighbourhood, step: Step, maps: Maps, r
     so that a large offset costs no precision.
     """
     end = _list_neighbours(locations, near, step, maps, room)
-    members, weights, pulls, raws, origins, centres, shifts, _ = room
+    members, weights, pulls, raws, origins, _, centres, shifts, _ = room
     for k in range(0, end, LANES):
         origin = origins[np.uint64(k) // np.uint64(LANES)]
         store(pulls, k, differences(maps.beta, members, k, origin, centres))
@@ -252,9 +265,8 @@ def advance(
             for lane in range(len(tile)):
                 if moving >> lane & 1:
                     d = np.uint64(tile[lane])
-                    known = maps.next_variance[d] + weighted_squares(
-                        room.rows, lane * width, subject_weights, count
-                    )
+                    squares = weighted_squares(room.rows, lane * width, subject_weights, count)
+                    known = maps.next_variance[d] + squares
                     if (maps.next_beta[d] - step.null) ** 2 < step.floor**2 * known:
                         maps.next_variance[d] = np.inf
                         moving ^= 1 << lane

@@ -39,27 +39,20 @@ def _accumulate(_: Any, sums: Any, slots: Any, rows: Any, to: Any, column: Any, 
             for kind, value in fields
         )
         start, stop, step = cgutils.unpack_tuple(builder, args[1])
-        target, width = (
-            context.make_array(rows)(context, builder, args[2]),
-            builder.extract_value(one.shape, 1),
-        )
+        target = context.make_array(rows)(context, builder, args[2])
 
         def lines_of(array: Any, index: Any, count: int) -> list[Any]:
-            first = builder.bitcast(
-                builder.gep(array.data, [builder.add(index, args[4])]), _LINE.as_pointer()
-            )
+            first = builder.gep(array.data, [builder.add(index, args[4])])
+            first = builder.bitcast(first, _LINE.as_pointer())
             return [builder.gep(first, [index.type(line)]) for line in range(count)]
 
         def add(totals: list[Any], panel: Any, member: Any, factors: Any, slot: Any) -> None:
-            factor = as_vector(
-                context, builder, builder.load(builder.gep(factors.data, [slot])), types.float32, 16
-            )
-            for total, line in zip(
-                totals, lines_of(panel, builder.mul(member, width), len(totals)), strict=True
-            ):
-                builder.store(
-                    multiply_add(builder, factor, builder.load(line, align=4), builder.load(total)), total
-                )
+            factor = builder.load(builder.gep(factors.data, [slot]))
+            factor = as_vector(context, builder, factor, types.float32, 16)
+            row = builder.mul(member, builder.extract_value(one.shape, 1))
+            for total, line in zip(totals, lines_of(panel, row, len(totals)), strict=True):
+                after = multiply_add(builder, factor, builder.load(line, align=4), builder.load(total))
+                builder.store(after, total)
 
         def run(count: int) -> None:
             kept = lines_of(target, args[3], count)
