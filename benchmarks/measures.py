@@ -12,6 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import nibabel as nib
@@ -111,16 +112,21 @@ def by_hand() -> float:
     return seconds(work)
 
 
-def our_corrections(permutations: int = 20) -> dict[str, float]:
+def each_further(run: Callable[[int], float], few: int, further: int) -> float:
+    """The time of one permutation in a long run: a short run's time, with the setting up, is taken off."""
+    return (run(few + further) - run(few)) / further
+
+
+def our_corrections(exact: bool) -> float:
     table, mask = volume_cohort()
     test = svcm.fit(svcm.read_cohort(table, mask=mask), FORMULA, threads=THREADS).test("age")
-    return {
-        "fwe": seconds(lambda: svcm.correct(test, "fwe", permutations)) / permutations,
-        "fwe-fast": seconds(lambda: svcm.correct(test, "fwe-fast", 1000)),
-    }
+    if not exact:
+        return seconds(lambda: svcm.correct(test, "fwe-fast", 1000))
+    svcm.correct(test, "fwe", THREADS)
+    return each_further(lambda count: seconds(lambda: svcm.correct(test, "fwe", count)), 16, 40)
 
 
-def nilearn_corrections(permutations: int = 20) -> dict[str, float]:
+def nilearn_corrections(tfce: bool) -> float:
     from nilearn.maskers import NiftiMasker
     from nilearn.mass_univariate import permuted_ols
 
@@ -132,10 +138,10 @@ def nilearn_corrections(permutations: int = 20) -> dict[str, float]:
     def run(count: int, **options: Any) -> float:
         return seconds(lambda: permuted_ols(*arrays, n_perm=count, n_jobs=THREADS, random_state=0, **options))
 
-    tfce = {"tfce": True, "masker": NiftiMasker(mask).fit()}
-    largest_t = run(1000)  # this also starts the worker processes
-    fixed_cost = run(THREADS, **tfce)
-    return {"largest t": largest_t, "tfce": (run(THREADS + permutations, **tfce) - fixed_cost) / permutations}
+    if not tfce:
+        return run(1000)
+    run(2 * THREADS)  # starts the worker processes
+    return each_further(partial(run, tfce=True, masker=NiftiMasker(mask).fit()), 2 * THREADS, 20)
 
 
 def first_compilation() -> dict[str, Any]:

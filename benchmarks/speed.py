@@ -51,15 +51,16 @@ def main() -> None:
     surface_cohort()
     print("| Measure | SVCM | Beside | Figure | Target | Met |\n|---|---|---|---|---|---|")
 
-    fits, hands, serial, meshes = [], [], [], []
+    fits, nilearn, hands, serial, meshes = [], [], [], [], []
     for _ in range(REPEATS):  # in turns, so that a slow spell of the machine falls on all alike
         fits.append(measure("whole_fit"))
-        hands.append(measure("by_hand"))
         serial.append(measure("whole_fit", threads=1)["seconds"])
+        hands.append(measure("by_hand"))
+        nilearn.append(measure("nilearn_fit"))
         meshes.append(measure("whole_fit", mesh=True)["seconds"])
     fit = sorted(fits, key=lambda run: run["seconds"])[REPEATS // 2]
     whole = fit["seconds"]
-    ratio("The whole fit", whole, "nilearn `SecondLevelModel`", measure("nilearn_fit"), 0.25)
+    ratio("The whole fit", whole, "nilearn `SecondLevelModel`", median(nilearn), 0.25)
     ratio("The whole fit", whole, "by hand", median(hands), 3)
     row("Peak memory", "", "", max(run["peak_gb"] for run in fits), "GB", 1.5)
     row(
@@ -73,9 +74,14 @@ def main() -> None:
     )
     ratio("2 x 163,842 vertices", median(meshes), "the volume", whole, 3)
 
-    ours, theirs = measure("our_corrections"), measure("nilearn_corrections")
-    ratio("One `fwe` permutation", ours["fwe"], "nilearn, TFCE", theirs["tfce"], 0.25)
-    ratio("`fwe-fast`, 1,000 draws", ours["fwe-fast"], "nilearn, largest t", theirs["largest t"], 0.1)
+    turns = [
+        (measure("our_corrections", exact=True), measure("nilearn_corrections", tfce=True))
+        for _ in range(REPEATS)
+    ]
+    ours, theirs = map(median, zip(*turns, strict=True))
+    ratio("One `fwe` permutation", ours, "nilearn, TFCE", theirs, 0.25)
+    ours, theirs = measure("our_corrections", exact=False), measure("nilearn_corrections", tfce=False)
+    ratio("`fwe-fast`, 1,000 draws", ours, "nilearn, largest t", theirs, 0.1)
 
     command = [Path(sys.executable).with_name("svcm"), "--help"]
     helps = [seconds(lambda: subprocess.run(command, capture_output=True, check=True)) for _ in range(5)]

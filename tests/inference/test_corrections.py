@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, stats
 
 import napari_svcm as svcm
+from napari_svcm.core.job import Job
+from napari_svcm.core.panels import PanelPool
+from napari_svcm.inference import corrections
+from napari_svcm.inference.permutation import NullProblem
 from napari_svcm.inference.relabelling import Relabellings
+from napari_svcm.inference.spatial import Evidence
 from napari_svcm.model.wald import Contrast
 
 
@@ -79,6 +85,40 @@ def test_fwe_equals_refitting_the_permuted_images(hypothesis, options, alternati
     expected = (1 + (null >= observed).sum(axis=0)) / 13
     assert len(set(expected[clear])) > 1
     assert_allclose(svcm.correct(test, "fwe", 12, seed=3).p[mask][clear], expected[clear])
+
+
+@pytest.mark.parametrize("subjects", [15, 23, 48, 70, 250])  # about each glimpse, and in two panels
+@pytest.mark.parametrize("method", ["fwe", "cluster-mass"])
+def test_the_last_step_skips_only_what_cannot_matter(subjects, method):
+    fit = svcm.fit(twin.ragged_cohort(subjects)[0], "age + site", bandwidth=2)
+    test = fit.test("age")
+    contrast, draws = Contrast.of(test.hypothesis, fit.regression), draws_of(test, 5)
+    screened = NullProblem.of(test, contrast, draws, Evidence.of(test, method, 0.1))
+    whole = replace(screened, evidence=Evidence.of(test, "tfce", 0.1))
+    with Job(threads=1) as job:
+        pool = PanelPool(job.memory)
+        for index in range(5):
+            null = screened.relabelled(*draws.draw(index), job, pool)
+            some, every = (problem.statistic(null, job, pool) for problem in (screened, whole))
+            assert np.count_nonzero(some) < np.count_nonzero(every) == len(every)
+            assert_array_equal(some[some != 0], every[some != 0])
+            assert screened.evidence(some).max() == screened.evidence(every).max()
+
+
+@pytest.mark.parametrize(
+    ("draws", "memory", "shared"), [(16, None, False), (15, None, True), (16, 1e-4, True)]
+)
+def test_threads_share_large_draws_that_are_few_or_do_not_fit(monkeypatch, draws, memory, shared):
+    test = svcm.fit(twin.ragged_cohort()[0], "age", bandwidth=2, memory=memory).test("age")
+    expected = svcm.correct(test, "fwe", draws, threads=1).p
+    threads, score = set(), NullProblem.largest_score
+    monkeypatch.setattr(
+        NullProblem, "largest_score", lambda *args: threads.add(args[2].threads) or score(*args)
+    )
+    monkeypatch.setattr(corrections, "_SMALL", 0)
+    monkeypatch.setitem(corrections._BATCH_VALUES, "threads", 0)
+    assert_array_equal(svcm.correct(test, "fwe", draws, threads=2).p, expected)
+    assert threads == {2 if shared else 1}
 
 
 def test_groups_flip_together():

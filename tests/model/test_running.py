@@ -1,6 +1,7 @@
 """Threads, memory limits, progress and refusals."""
 
 import gc
+import threading
 import weakref
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_svcm as svcm
+from napari_svcm.core.job import Job
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +63,12 @@ def test_cancelling_stops_the_work_and_leaves_no_scratch_file(cohort, tmp_path, 
     gc.collect()
     assert not scratch_files(tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_progress_is_called_while_a_long_item_runs():
+    heard = threading.Event()
+    with Job(threads=2, progress=lambda *_: heard.set()) as job:
+        assert job.map(heard.wait, [30]) == [True]
 
 
 def test_progress_rises_to_one_in_every_stage(cohort):

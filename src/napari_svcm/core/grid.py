@@ -15,7 +15,8 @@ from napari_svcm.core.job import Job, chunks
 from napari_svcm.core.panels import Panels
 
 # A grid is swept along x in patches of y by z, so that the rows of a patch's neighbours stay in the cache.
-_PATCH = (8, 16)
+# They are long in z, where rows lie side by side and the processor fetches ahead.
+_PATCH = (8, 96)
 _NO_OUTPUT = np.empty((0, 0), np.float32)
 _GCV_VOXELS, _GCV_SLICES = 150_000, 60  # past both, the score is a mean over a third of the slices
 _GOLDEN = (5**0.5 - 1) / 2

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
@@ -20,6 +20,8 @@ Progress = Callable[[str, float], object]
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+_POLL_SECONDS = 0.1
 
 
 @dataclass
@@ -96,6 +98,8 @@ class Job:
                 if self._pool:
                     ahead = items[done + len(pending) : done + 3 * self.threads]
                     pending.extend(self._pool.submit(self._trimmed, work, later) for later in ahead)
+                    while wait([pending[0]], _POLL_SECONDS).not_done:  # so that a cancel is heard
+                        self.report(done / len(items))
                     output = pending.popleft().result()
                 else:
                     output = work(item)

@@ -14,7 +14,8 @@ from napari_svcm.core.rows import weighted_products
 
 CHUNK = 4096
 # Cancel is heard, and scratch pages are handed back, between pieces.
-_PIECE_NEIGHBOURS, _SHORTEST_PIECE, _LONGEST_PIECE = 500_000, 1024, 16_384
+_PIECE_NEIGHBOURS, _SHORTEST_PIECE, _LONGEST_PIECE = 1_500_000, 1024, 50_000
+_PIECES_SHARE_OF_MEMORY = 0.02
 NO_NOISE = np.empty(0)
 
 
@@ -54,15 +55,17 @@ def unsmoothed(raw: np.ndarray, source: Panels, weights: np.ndarray, noise: np.n
     return Estimate(raw, variance, source, np.zeros(len(raw), np.int8))
 
 
-def _pieces(locations: np.ndarray, neighbours: int, threads: int) -> list[np.ndarray]:
+def _pieces(locations: np.ndarray, neighbours: int, bytes_each: int, job: Job) -> list[np.ndarray]:
     """Long pieces, to spend little time in Python, then shorter ones, so that the threads end together.
 
     A location's results do not depend on the cuts.
     """
+    affordable = int(job.memory.limit * _PIECES_SHARE_OF_MEMORY / (bytes_each * job.threads))
+    longest = min(_PIECE_NEIGHBOURS // neighbours, _LONGEST_PIECE, affordable)
     pieces = []
     while len(locations):
-        share = len(locations) // (2 * threads) if threads > 1 else len(locations)
-        size = max(min(share, _PIECE_NEIGHBOURS // neighbours, _LONGEST_PIECE), _SHORTEST_PIECE)
+        share = len(locations) // (2 * job.threads) if job.threads > 1 else len(locations)
+        size = max(min(share, longest), _SHORTEST_PIECE)
         pieces.append(locations[:size])
         locations = locations[size:]
     return pieces
@@ -149,9 +152,8 @@ class Mass:
                     moved, self._near, self._longest, step, maps
                 )
 
-        self._job.map(
-            work, _pieces(self._visit, int(np.sum(self._distances < step.radius)), self._job.threads)
-        )
+        neighbours = int(np.sum(self._distances < step.radius))
+        self._job.map(work, _pieces(self._visit, neighbours, 3 * source[0].nbytes, self._job))
         if influence is not source:
             self._pool.give(influence)
         return advanced

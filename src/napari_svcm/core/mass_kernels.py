@@ -28,6 +28,7 @@ from napari_svcm.core.lanes import (
     kernel,
     load,
     maximum,
+    prefetch,
     store,
     stream,
     weighted_squares,
@@ -37,7 +38,7 @@ from napari_svcm.core.memory import aligned
 from napari_svcm.core.rows import combine
 
 _WIDE = 4 * LANES  # exponentials taken together: one alone would wait on its own chain of steps
-GLIMPSE = 32  # subjects summed before a location is judged against the floor
+_GLIMPSES = 16, 48  # subjects summed before a location is judged against the floor, and judged again
 _RUN_VALUES = 1600  # of a panel in one run of neighbours: F, U and the sums then fit the first cache
 _CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
 LEAST_VARIANCE = 1e-30  # a sandwich variance can be 0, where the subjects who count all agree
@@ -249,17 +250,21 @@ def advance(
     """Take the step at `locations`, for one panel of F (`source`) and U (`influence`)."""
     width, large = source.shape[1], source.size > _CACHED_VALUES
     sums = (room.members, room.weights, room.pulls, step.carry and step.number > 1, source, influence)
-    glimpse = min(GLIMPSE, width) if step.floor > 0 else width
     start = 0
     while start < len(locations):
         tile = _tile_at(start, locations, near)
         end = _weigh(tile, near, step, maps, room)
+        if step.floor > 0:  # a glimpse skips most of each row, so the processor does not see the next coming
+            for slot in range(end - LANES, end):
+                ahead = (room.members[slot] + 2 * LANES) * width
+                prefetch(source, ahead)
+                prefetch(influence, ahead)
         moving = _move(tile, end, step, maps, first_panel, room)
         for lane in range(len(tile)):
             if not moving >> lane & 1:
                 _copy_row(influence, tile[lane], next_influence, tile[lane], large)
-        for count in (glimpse if glimpse < width else 0, width):
-            if not (count and moving):
+        for count in (*_GLIMPSES, width):
+            if not moving or count > width or (count < width and step.floor == 0):
                 continue
             combine(sums, end // LANES, _RUN_VALUES // count, moving, room.rows, count)
             for lane in range(len(tile)):
@@ -273,6 +278,7 @@ def advance(
                     elif count == width:
                         maps.next_variance[d] = known
                         _copy_row(room.rows, lane, next_influence, tile[lane], large)
+                        moving ^= 1 << lane
         start += len(tile)
     fence()
 

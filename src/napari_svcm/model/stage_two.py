@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_svcm.core import mass
 from napari_svcm.core.domain import Domain, FixedKernel
-from napari_svcm.core.job import Job, chunks
+from napari_svcm.core.job import Job
 from napari_svcm.core.least_squares import Regression
 from napari_svcm.core.mass import Estimate, Mass
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE, Step
@@ -187,12 +187,13 @@ class Smoother:
 
 
 def _record(estimate: Estimate, unit: float, beta: np.ndarray, sd: np.ndarray, job: Job) -> None:
-    def work(chunk: slice) -> None:
-        beta[chunk] = estimate.beta[chunk] * unit
-        sd[chunk] = np.sqrt(estimate.variance[chunk] + LEAST_VARIANCE) * unit
-
+    """A thread for each map: the time goes to fresh pages, and a map has too few to share."""
+    writes = (
+        lambda: np.multiply(estimate.beta, unit, out=beta),
+        lambda: np.multiply(np.sqrt(estimate.variance + LEAST_VARIANCE), unit, out=sd),
+    )
     with job.part(0, 1, width=0):
-        job.map(work, chunks(len(beta), 8 * mass.CHUNK))
+        job.map(lambda write: write(), writes)
 
 
 def run_stage_two(
