@@ -16,8 +16,8 @@ from napari_svcm.errors import InputError
 
 GB = 1e9
 _SHARE_OF_FREE = 0.7
-# Shares of the limit that arrays may fill. The rest is for Python, small maps and mapped pages.
-_HOT_SHARE, _COLD_SHARE = 0.75, 0.3
+# Shares of the limit that arrays may fill. Python, small maps and mapped pages can take 0.3 more.
+_HOT_SHARE, _COLD_SHARE = 0.65, 0.3
 _TRIM_SHARE = 0.8
 _CACHE_LINE = 64
 
