@@ -123,7 +123,7 @@ def our_corrections(exact: bool) -> float:
     if not exact:
         return seconds(lambda: svcm.correct(test, "fwe-fast", 1000))
     svcm.correct(test, "fwe", THREADS)
-    return each_further(lambda count: seconds(lambda: svcm.correct(test, "fwe", count)), 16, 40)
+    return each_further(lambda count: seconds(lambda: svcm.correct(test, "fwe", count)), 2 * THREADS, 40)
 
 
 def nilearn_corrections(tfce: bool) -> float:

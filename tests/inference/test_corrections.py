@@ -105,20 +105,11 @@ def test_the_last_step_skips_only_what_cannot_matter(subjects, method):
             assert screened.evidence(some).max() == screened.evidence(every).max()
 
 
-@pytest.mark.parametrize(
-    ("draws", "memory", "shared"), [(16, None, False), (15, None, True), (16, 1e-4, True)]
-)
-def test_threads_share_large_draws_that_are_few_or_do_not_fit(monkeypatch, draws, memory, shared):
-    test = svcm.fit(twin.ragged_cohort()[0], "age", bandwidth=2, memory=memory).test("age")
-    expected = svcm.correct(test, "fwe", draws, threads=1).p
-    threads, score = set(), NullProblem.largest_score
-    monkeypatch.setattr(
-        NullProblem, "largest_score", lambda *args: threads.add(args[2].threads) or score(*args)
-    )
+def test_threads_that_share_each_draw_give_the_same_p_values(case, monkeypatch):
+    test = case[0].test("age")
+    expected = svcm.correct(test, "fwe", 16, threads=1).p
     monkeypatch.setattr(corrections, "_SMALL", 0)
-    monkeypatch.setitem(corrections._BATCH_VALUES, "threads", 0)
-    assert_array_equal(svcm.correct(test, "fwe", draws, threads=2).p, expected)
-    assert threads == {2 if shared else 1}
+    assert_array_equal(svcm.correct(test, "fwe", 16, threads=2).p, expected)
 
 
 def test_groups_flip_together():

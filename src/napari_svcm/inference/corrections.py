@@ -3,7 +3,6 @@
 import os
 from collections.abc import Generator
 from contextlib import closing
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,8 +24,7 @@ from napari_svcm.model.wald import Contrast
 METHODS = tuple(CORRECTIONS)
 STAGE = "Permutations"
 _TIE = 1e-4  # scores this close are equal but for rounding, as a labelling and its mirror image are
-_SMALL = 4_000_000  # values: too few to share among threads
-_FEWEST_EACH = 8  # whole draws for each thread, or some would be idle for much of the run
+_SMALL = 4_000_000  # values: below this, threads take whole draws in place of parts of one
 _BATCH_VALUES = {"threads": 4_000_000, "cluster": 100_000_000}
 
 
@@ -134,7 +132,7 @@ def _null_scores(
 def _score(
     problem: NullProblem, wanted: list[int], job: Job, client: Any
 ) -> Generator[dict[int, float], None, None]:
-    if client is None and not _threads_take_whole_draws(problem, len(wanted), job):
+    if client is None and problem.values > _SMALL:
         pool = PanelPool(job.memory)
         for position, index in enumerate(wanted):
             with job.part(position, len(wanted)):
@@ -142,14 +140,6 @@ def _score(
         return
     size = min(_BATCH_VALUES["threads" if client is None else "cluster"] // problem.values, 8)
     batches = [wanted[chunk] for chunk in chunks(len(wanted), size)]
-    task = partial(score_batch, pools=[]) if client is None else score_batch
-    with closing(run_tasks(task, problem, batches, job, client)) as finished:
+    with closing(run_tasks(score_batch, problem, batches, job, client)) as finished:
         for indices, scores in finished:
             yield dict(zip(indices, scores, strict=True))
-
-
-def _threads_take_whole_draws(problem: NullProblem, draws: int, job: Job) -> bool:
-    """Threads that share a draw wait for each other at every step, but need the arrays of only one."""
-    if problem.values <= _SMALL:
-        return True
-    return 1 < job.threads <= draws / _FEWEST_EACH and job.memory.fits(job.threads * problem.bytes_a_draw)

@@ -51,11 +51,6 @@ class NullProblem:
     def values(self) -> int:
         return self.regression.residuals.size * self.regression.residuals.columns
 
-    @property
-    def bytes_a_draw(self) -> int:
-        """Roughly: the residuals, a spare, and each term's sources and influences."""
-        return 4 * self.values * (2 + 2 * len(self.contrast.terms))
-
     def fingerprint(self) -> str:
         """Changes with anything that changes a draw's score."""
         regression, evidence, draws = self.regression, self.evidence, self.relabellings
@@ -131,17 +126,9 @@ class NullProblem:
         return replace(observed, model=model, coefficients=coefficients, residuals=residuals)
 
 
-def score_batch(
-    problem: NullProblem, indices: range | list[int], job: Job, pools: list[PanelPool] | None = None
-) -> list[float]:
-    """`pools` hands one batch's arrays on to a later one, whichever thread runs it."""
-    pools, scores = [] if pools is None else pools, []
-    try:
-        pool = pools.pop()
-    except IndexError:
-        pool = PanelPool(job.memory)
+def score_batch(problem: NullProblem, indices: range | list[int], job: Job) -> list[float]:
+    pool, scores = PanelPool(job.memory), []
     for position, index in enumerate(indices):
         with job.part(position, len(indices)):
             scores.append(problem.largest_score(index, job, pool))
-    pools.append(pool)
     return scores
