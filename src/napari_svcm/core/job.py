@@ -21,7 +21,7 @@ Progress = Callable[[str, float], object]
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-_POLL_SECONDS = 0.1
+POLL_SECONDS = 0.1  # between reports while waiting, so that a cancel is heard
 
 
 @dataclass
@@ -98,7 +98,7 @@ class Job:
                 if self._pool:
                     ahead = items[done + len(pending) : done + 3 * self.threads]
                     pending.extend(self._pool.submit(self._trimmed, work, later) for later in ahead)
-                    while wait([pending[0]], _POLL_SECONDS).not_done:  # so that a cancel is heard
+                    while wait([pending[0]], POLL_SECONDS).not_done:
                         self.report(done / len(items))
                     output = pending.popleft().result()
                 else:

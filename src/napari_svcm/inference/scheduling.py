@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing
 from typing import Any, TypeVar
 
-from napari_svcm.core.job import Job
+from napari_svcm.core.job import POLL_SECONDS, Job
 from napari_svcm.errors import Cancelled, InputError
 
 Shared = TypeVar("Shared")
@@ -13,7 +13,6 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _RESENDS = 3
-_POLL_SECONDS = 0.1
 _CONNECT_SECONDS = 15
 
 
@@ -75,7 +74,7 @@ def _gather(task: Any, shared: Any, left: dict[int, Any], count: int, job: Job, 
 
     while not client.nthreads():  # workers may still be in a batch queue
         job.report(1 - len(left) / count)
-        _patiently(client.wait_for_workers, 1, timeout=_POLL_SECONDS)
+        _patiently(client.wait_for_workers, 1, timeout=POLL_SECONDS)
     (sent,) = client.scatter([shared], hash=False)
     running: dict[Any, int] = {}
     waiting = list(left)[::-1]
@@ -85,7 +84,7 @@ def _gather(task: Any, shared: Any, left: dict[int, Any], count: int, job: Job, 
             for key in (waiting.pop() for _ in range(min(room, len(waiting)))):
                 running[client.submit(_on_worker, task, sent, left[key], pure=False)] = key
             with client.as_current():
-                _patiently(wait, list(running), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
+                _patiently(wait, list(running), timeout=POLL_SECONDS, return_when="FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 output = future.result()
                 yield left.pop(running.pop(future)), output
