@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import napari_svcm as svcm
 from napari_svcm.core.machine.job import Job
-from napari_svcm.model.stage_two import Smoother
+from napari_svcm.model.smoother import Smoother
 
 FORMULA = "age + site"
 

@@ -19,7 +19,7 @@ from napari_svcm.core.machine.job import Job, Progress
 from napari_svcm.errors import InputError
 from napari_svcm.model.result import Fit
 from napari_svcm.model.settings import Settings
-from napari_svcm.model.stage_two import fixed_kernel
+from napari_svcm.model.smoother import fixed_kernel
 
 STAGE = "Comparing on subjects left out"
 THIS_FIT, LEAST_SQUARES, GAUSSIAN = "this fit", "least squares", "Gaussian"

@@ -17,7 +17,7 @@ from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 from napari_svcm.data import limits
 from napari_svcm.errors import InputError
 from napari_svcm.model.settings import Settings
-from napari_svcm.model.stage_two import Smoother, radii_of
+from napari_svcm.model.smoother import Smoother, radii_of
 
 
 def check_count(count: int, name: str) -> None:

@@ -32,7 +32,7 @@ from napari_svcm.io.results import save
 from napari_svcm.model.findings import Corrected, Test, Thresholded
 from napari_svcm.model.result import Fit
 from napari_svcm.model.settings import Settings
-from napari_svcm.model.stage_two import radii_of
+from napari_svcm.model.smoother import radii_of
 from napari_svcm.report.contrasts import contrast_name
 
 REPORT = "report.html"

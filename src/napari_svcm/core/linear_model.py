@@ -64,7 +64,7 @@ class LinearModel:
         return None
 
     def correlation(self, j: int, k: int) -> float:
-        return float(self.estimator[j] @ self.estimator[k])
+        return 1.0 if j == k else float(self.estimator[j] @ self.estimator[k])
 
     def weights(self, j: int, k: int) -> np.ndarray:
         if self.loadings is None:

@@ -1,6 +1,6 @@
 """Adaptive smoothing of one coefficient map as far as a Gaussian goes. `reach_kernels` has the equations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -53,7 +53,8 @@ class Reach:
     """Takes `estimate` from least squares through the steps. Its arrays are reused by the next step.
 
     U and A go by sweeps of their own, since a permutation needs A in a few places alone. A `lazy` walk
-    leaves the floor out until its last step, which has a screen.
+    leaves the floor out until its last step, which has a screen. A walk for the maps alone takes
+    `unfloored` and then `floors`: that needs two spare panels for three, and writes none in the last step.
     """
 
     def __init__(
@@ -78,18 +79,36 @@ class Reach:
 
     def advance(self, step: Step, screen: Screen | None = None) -> None:
         """With a `screen` this is the last step, and leaves no influences."""
-        before, size = self._before(step), len(self._start.beta)
-        floored, products = screen is not None or not self._lazy, _UNUSED if self._lazy else np.zeros(size)
-        sums = Sums(self._slots(step.stencil, np.float64), np.empty(size), np.zeros(size), products)
+        floored = screen is not None or not self._lazy
         with self._job.part(0, 1 + floored):
-            influence = self._sweep(before, self.estimate.influence, sums, screen, keep=screen is None)
-        self._taken.append(before)
-        self._beta, variance = sums.slotted_beta, sums.squares
+            self._carry(step, screen, keep=screen is None)
         if floored:
             with self._job.part(1, 2):
-                variance = np.maximum(variance, self._floor(variance, everywhere=screen is None))
-        last_step = np.full(size, len(self._taken), np.int8)
-        self.estimate = Estimate(sums.beta, variance, influence, last_step, sums.squares, products)
+                floor = self._floor(self.estimate.unfloored, everywhere=screen is None)
+            self.estimate.variance = np.maximum(self.estimate.unfloored, floor)
+
+    def unfloored(self, steps: Sequence[Step]) -> Iterator[Estimate]:
+        """Scale 0 and each step's estimate, without the floor. Their influences are not to be used."""
+        yield self.estimate
+        for number, step in enumerate(steps, start=1):
+            with self._job.part(number - 1, len(steps)):
+                self._carry(step, None, keep=number < len(steps))
+            with self._job.part(number, len(steps), width=0):
+                yield self.estimate
+        self._give(self.estimate.influence)
+        self.estimate = self._start
+
+    def floors(self, *, keep: bool = False) -> Iterator[np.ndarray]:
+        """|A|^2 after each step that A has yet to take. Each is valid until the next is asked for."""
+        due, floor = self._taken[self._fixed_steps :], np.empty(len(self._start.beta))
+        for number, before in enumerate(due, start=1):
+            floor[:] = 0
+            with self._job.part(number - 1, len(due)):
+                sums = Sums(_UNUSED, _UNUSED, floor, _UNUSED)
+                self._fixed = self._sweep(before, self._fixed, sums, None, keep=keep or number < len(due))
+            self._fixed_steps += 1
+            with self._job.part(number, len(due), width=0):
+                yield floor
 
     def probe(self, step: Step, locations: np.ndarray, null: float) -> tuple[np.ndarray, ...]:
         """The best of a few locations, with the estimates and variances that `step` would give there."""
@@ -114,6 +133,16 @@ class Reach:
         self._borrowed = []
         self.estimate, self._fixed = self._start, self._start.influence
 
+    def _carry(self, step: Step, screen: Screen | None, *, keep: bool) -> None:
+        """Take B and U through a step."""
+        before, size = self._before(step), len(self._start.beta)
+        products = _UNUSED if self._lazy else np.zeros(size)
+        sums = Sums(self._slots(step.stencil, np.float64), np.empty(size), np.zeros(size), products)
+        influence = self._sweep(before, self.estimate.influence, sums, screen, keep=keep)
+        self._taken.append(before)
+        self._beta, last_step = sums.slotted_beta, np.full(size, len(self._taken), np.int8)
+        self.estimate = Estimate(sums.beta, sums.squares, influence, last_step, sums.squares, products)
+
     def _slots(self, stencil: Stencil, dtype: type) -> np.ndarray:
         """A map by slot. Empty slots are never written, so those of a spare one still hold 0."""
         self._borrowed.append(self._pool.take(np.broadcast_to(dtype(0), stencil.locations.shape)))
@@ -124,19 +153,13 @@ class Reach:
 
     def _floor(self, variance: np.ndarray, *, everywhere: bool) -> np.ndarray:
         """|A|^2 after the steps taken; or 0 in its place, where `variance` is infinite."""
-        floor = np.zeros(len(variance))
         if not everywhere:
             wanted = np.flatnonzero(variance < np.inf)
             if len(wanted) * _traced_cost(self._taken) < len(variance) * len(self._taken):
+                floor = np.zeros(len(variance))
                 floor[wanted] = self._floor_at(wanted, self._taken)
                 return floor
-        due = self._taken[self._fixed_steps :]
-        for number, before in enumerate(due, start=1):
-            floor[:] = 0
-            with self._job.part(number - 1, len(due)):
-                sums, keep = Sums(_UNUSED, _UNUSED, floor, _UNUSED), everywhere or number < len(due)
-                self._fixed = self._sweep(before, self._fixed, sums, None, keep=keep)
-        self._fixed_steps = len(self._taken)
+        *_, floor = self.floors(keep=everywhere)
         return floor
 
     def _floor_at(self, locations: np.ndarray, steps: list[Before]) -> list[float]:

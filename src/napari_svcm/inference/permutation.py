@@ -16,7 +16,7 @@ from napari_svcm.inference.relabelling import Relabellings
 from napari_svcm.inference.spatial import Evidence
 from napari_svcm.model.findings import Test
 from napari_svcm.model.settings import Settings
-from napari_svcm.model.stage_two import Smoother, Walk
+from napari_svcm.model.smoother import Smoother, Walk
 from napari_svcm.model.wald import Contrast, local_law
 
 _LEADERS = 16

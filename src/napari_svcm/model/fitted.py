@@ -22,8 +22,9 @@ from napari_svcm.model import quality
 from napari_svcm.model.gaps import Gaps
 from napari_svcm.model.records import TestRecord
 from napari_svcm.model.settings import Settings
+from napari_svcm.model.smoother import Smoother, radii_of
 from napari_svcm.model.stage_one import StageOne
-from napari_svcm.model.stage_two import Estimates, Smoother, radii_of
+from napari_svcm.model.stage_two import Estimates
 
 _FEW_DEGREES = 4
 _PAPER_WARNING = (

@@ -16,8 +16,9 @@ from napari_svcm.model.gaps import Gaps
 from napari_svcm.model.regressions import Sample
 from napari_svcm.model.result import Fit, together
 from napari_svcm.model.settings import Settings
+from napari_svcm.model.smoother import radii_of
 from napari_svcm.model.stage_one import run_stage_one
-from napari_svcm.model.stage_two import radii_of, run_stage_two
+from napari_svcm.model.stage_two import run_stage_two
 
 _USUAL_SCALES = 7  # of a reach of up to 11 voxels
 

@@ -13,7 +13,8 @@ from napari_svcm.core.local_model import LocalModel
 from napari_svcm.core.machine.panels import Panels
 from napari_svcm.errors import InputError
 from napari_svcm.model.fitted import Fitted
-from napari_svcm.model.stage_two import fixed_kernel, has_influences, reach_steps, run_stage_two, steps_of
+from napari_svcm.model.smoother import fixed_kernel, reach_steps, steps_of
+from napari_svcm.model.stage_two import has_influences, run_stage_two
 
 
 def _counted_from_zero(index: int, count: int, what: str) -> int:

@@ -32,8 +32,9 @@ def residual_sizes(residuals: Panels, job: Job) -> np.ndarray:
 
 def smoothness(residuals: Panels, domain: Domain, job: Job) -> float:
     """The FWHM in mm of the Gaussian blur that would give white noise these correlations (Forman 1995)."""
-    widths = []
-    for one, other, distance in domain.touching():
+
+    def width(direction: tuple[np.ndarray, np.ndarray, float]) -> float:
+        one, other, distance = direction
         picks = np.linspace(0, len(one) - 1, min(len(one), _PAIRS)).astype(int)
         products = 0.0
         for chunk in chunks(len(picks), 64):
@@ -41,7 +42,10 @@ def smoothness(residuals: Panels, domain: Domain, job: Job) -> float:
             products += float(np.vdot(left, right))
             job.memory.trim()
         correlation = min(products / len(picks), 1 - 1e-6)
-        widths.append(distance * np.sqrt(-2 * np.log(2) / np.log(correlation)) if correlation > 0 else 0.0)
+        return distance * np.sqrt(-2 * np.log(2) / np.log(correlation)) if correlation > 0 else 0.0
+
+    with job.part(1, 1, width=0):
+        widths = job.map(width, domain.touching())
     return float(domain.unit * np.prod(widths) ** (1 / len(widths))) if widths else 0.0
 
 

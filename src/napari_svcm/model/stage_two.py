@@ -1,34 +1,22 @@
-"""Stage II for every method: the estimates of some terms at each scale, and their covariance."""
+"""Stage II of a fit: every term's maps at every scale, and their estimated errors."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement, product
-from typing import Any
 
 import numpy as np
 
-from napari_svcm.core import mass, reach
-from napari_svcm.core.domains.domain import Domain, FixedKernel
-from napari_svcm.core.domains.stencil import Stride
+from napari_svcm.core.domains.domain import Domain
 from napari_svcm.core.least_squares import Regression
-from napari_svcm.core.machine.job import Job
-from napari_svcm.core.machine.panels import PanelPool, Panels
+from napari_svcm.core.machine.job import Job, chunks
 from napari_svcm.core.machine.rows import weighted_products
-from napari_svcm.core.mass import Estimate, Mass, Screen
-from napari_svcm.core.mass_kernels import LEAST_VARIANCE, Step
-from napari_svcm.core.reach import FWHM_PER_SD, Reach
-from napari_svcm.data import limits
+from napari_svcm.core.mass import Estimate
+from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 from napari_svcm.errors import InputError
 from napari_svcm.model.settings import Settings
-from napari_svcm.model.stage_one import noise_variance
+from napari_svcm.model.smoother import Smoother, radii_of
 
-_DEFAULT_FWHM = 3.0  # voxels
-
-Walk = Mass | Reach
-Finish = Callable[[Walk, Any], Screen]
-"""Given a walk and its last step, says where that step's variance matters."""
-_Plan = tuple[Sequence[Walk], Sequence[Any], list[float]]  # a walk a term, the steps, and their costs
+_CHUNK = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,236 +30,8 @@ class Estimates:
     error: np.ndarray | None = None  # (p, scales); None without influences, or if saved without it
 
 
-def steps_of(settings: Settings, subjects: int) -> list[Step]:
-    return mass.schedule(
-        settings.steps,
-        settings.growth,
-        settings.similarity_scale(subjects),
-        plateau=settings.kernel == "plateau",
-        stop=settings.stops,
-        carry=settings.method == "calibrated",
-    )
-
-
-def strides_of(settings: Settings, unit: float) -> tuple[Stride, ...]:
-    """The steps of `reach`, on a domain whose unit of distance is `unit` mm."""
-    assert settings.reach is not None
-    if settings.reach > limits.MAX_REACH * unit * (1 + 1e-6):
-        raise InputError(
-            f"reach is {settings.reach:g} mm, and the limit is {limits.MAX_REACH:g} voxels or mesh edges, "
-            f"here {limits.MAX_REACH * unit:.4g} mm."
-        )
-    return reach.strides_to(max(settings.reach / unit, 1e-6))
-
-
-def reach_steps(settings: Settings, subjects: int, domain: Domain, job: Job) -> list[reach.Step]:
-    with job.part(0, 1, width=0):
-        stencils = domain.stencils(strides_of(settings, domain.unit), job)
-    return reach.schedule(stencils, settings.similarity_scale(subjects))
-
-
-def fixed_kernel(settings: Settings, unit: float) -> FixedKernel:
-    """The kernel of `lce` or `gks`, on a domain whose unit of distance is `unit` mm."""
-    if settings.method == "lce":
-        return FixedKernel("epanechnikov", settings.radius)
-    fwhm = settings.fwhm / unit if settings.fwhm else _DEFAULT_FWHM
-    limits.refuse_past(round(fwhm, 1), limits.MAX_BANDWIDTH, "The FWHM in voxels")
-    return FixedKernel("gaussian", fwhm / FWHM_PER_SD)
-
-
-def radii_of(settings: Settings, unit: float) -> np.ndarray:
-    """Each scale's radius in mm, from 0 for least squares. For `gks` and with `reach` it is the FWHM."""
-    if settings.reach is not None:
-        variances = np.cumsum([0, *(stride.variance for stride in strides_of(settings, unit))])
-        return settings.reach * np.sqrt(variances / variances[-1])
-    if settings.adaptive:
-        return unit * np.append(0, settings.growth ** np.arange(1, settings.steps + 1))
-    width = fixed_kernel(settings, unit).width
-    return unit * np.array([0, width * FWHM_PER_SD if settings.method == "gks" else width])
-
-
-class Smoother:
-    """Smooths the terms of one regression, in its standardised units.
-
-    `others` are further measures with the same design: their estimates follow the first one's, term by term.
-    `floored` is False only to go on with a result that was saved before the SDs had a floor.
-    """
-
-    def __init__(
-        self,
-        regression: Regression,
-        domain: Domain,
-        settings: Settings,
-        bandwidth: float,
-        job: Job,
-        pool: PanelPool | None = None,
-        *,
-        others: Sequence[Regression] = (),
-        floored: bool = True,
-    ) -> None:
-        self._floored = floored and settings.method == "calibrated"
-        self.regression, self._domain, self._settings, self._job = regression, domain, settings, job
-        self._pool = pool or PanelPool(job.memory)
-        self._regressions = [regression, *others]
-        self._images, self._noise = [each.residuals for each in self._regressions], mass.NO_NOISE
-        if settings.method in ("paper", "lce"):
-            with job.part(0, 1, width=0):
-                self._images = [domain.local_linear(regression.residuals, bandwidth, job)]
-                self._noise = noise_variance(regression.residuals, self._images[0], job)
-        self._averaged_images: list[Panels] = []
-        self._couplings: np.ndarray | None = None
-        self._present_noise = self._noise
-        self._walks: list[Mass] = []
-
-    def scales(
-        self, terms: Sequence[int], last: int, finish: Finish | None = None
-    ) -> Generator[list[Estimate], None, None]:
-        """The terms' estimates at scales 0 to `last`. Each list is valid until the next is asked for.
-
-        With `finish`, only the last estimates are to be used, and only their beta and variance.
-        """
-        model, job = self.regression.model, self._job
-        self._walks, self._present_noise = [], self._noise
-        self._couplings = model.couplings(terms, job)
-        starts = [
-            mass.unsmoothed(
-                each.coefficients[term],
-                each.model.sources(images, term, job),
-                model.weights(term, term),
-                self._noise,
-                job,
-            )
-            for each, images in zip(self._regressions, self._images, strict=True)
-            for term in terms
-        ]
-        yield starts
-        if last and self._settings.adaptive:
-            yield from self._adapt([*terms] * len(self._images), starts, last, finish)
-        elif last:
-            yield self._average(terms, starts)
-
-    def covariance(self, terms: Sequence[int], estimates: Sequence[Estimate], chunk: slice) -> np.ndarray:
-        """(locations, k, k) between the estimates, at the scale that `scales` last gave."""
-        if len(estimates) == 1:
-            return estimates[0].variance[chunk, None, None]
-        model, count, terms = self.regression.model, len(terms), [*terms] * len(self._images)
-        covariance = np.empty((chunk.stop - chunk.start, len(terms), len(terms)))
-        for j, k in combinations_with_replacement(range(len(terms)), 2):
-            if j == k:
-                covariance[:, j, j] = estimates[j].variance[chunk]
-                continue
-            weights = model.weights(terms[j], terms[k])
-            entry = weighted_products(estimates[j].influence, estimates[k].influence, weights, chunk)
-            if self._couplings is not None:
-                entry *= self._couplings[chunk, j % count, k % count]
-            if self._noise.size:
-                entry += model.correlation(terms[j], terms[k]) * self._shared_noise(j, k, chunk)
-            covariance[:, j, k] = covariance[:, k, j] = entry
-        return covariance
-
-    def _shared_noise(self, j: int, k: int, chunk: slice) -> np.ndarray:
-        """sum_m w^j_m w^k_m Sigma_eps(m)"""
-        if not self._walks:
-            return self._present_noise[chunk]
-        one, other = self._walks[j], self._walks[k]
-        return np.einsum(
-            "dm,dm,dm->d", one.weights[chunk], other.weights[chunk], self._noise[one.members[chunk]]
-        )
-
-    def _adapt(
-        self, terms: Sequence[int], starts: list[Estimate], last: int, finish: Finish | None
-    ) -> Iterator[list[Estimate]]:
-        job, weights = self._job, [self.regression.model.weights(term, term) for term in terms]
-        walks, steps, costs = (
-            self._over_radii(starts, weights)
-            if self._settings.reach is None
-            else self._to_reach(starts, weights, lazy=finish is not None)
-        )
-        ends = np.cumsum(costs[:last])
-        for number, (step, cost, end) in enumerate(zip(steps, costs, ends, strict=False), start=1):
-            for index, walk in enumerate(walks):
-                with job.part(end - cost, ends[-1], width=cost), job.part(index, len(walks)):
-                    walk.advance(step, finish(walk, step) if finish and number == last else None)
-            with job.part(end, ends[-1], width=0):
-                yield [walk.estimate for walk in walks]
-        for walk in walks:
-            walk.release()
-
-    def _over_radii(self, starts: list[Estimate], weights: list[np.ndarray]) -> _Plan:
-        domain, job = self._domain, self._job
-        steps = steps_of(self._settings, self.regression.model.subjects)
-        with job.part(0, 1, width=0):
-            near = domain.neighbourhood(steps[-1].radius, job)
-        keep = len(starts) > 1 and self._noise.size > 0
-        self._walks = [
-            Mass(
-                start,
-                each,
-                self._noise,
-                domain,
-                near,
-                self._pool,
-                job,
-                floored=self._floored,
-                keep_weights=keep,
-            )
-            for start, each in zip(starts, weights, strict=True)
-        ]
-        return self._walks, steps, [step.radius**domain.dimensions for step in steps]
-
-    def _to_reach(self, starts: list[Estimate], weights: list[np.ndarray], *, lazy: bool) -> _Plan:
-        steps = reach_steps(self._settings, self.regression.model.subjects, self._domain, self._job)
-        walks = [
-            Reach(*term, steps[0].stencil, self._pool, self._job, lazy=lazy)
-            for term in zip(starts, weights, strict=True)
-        ]
-        return walks, steps, [1.0] * len(steps)
-
-    def _average(self, terms: Sequence[int], starts: list[Estimate]) -> list[Estimate]:
-        """Blurring the images and then fitting is the same as blurring the estimates and the residuals."""
-        domain, job, model = self._domain, self._job, self.regression.model
-        kernel = fixed_kernel(self._settings, domain.unit)
-        estimates = []
-        with job.part(0, 1, width=0):
-            if not self._averaged_images:
-                self._averaged_images = [domain.average(images, kernel, job) for images in self._images]
-            if self._noise.size:
-                self._present_noise = domain.average_map(self._noise, kernel, job, power=2)
-            for (images, term), start in zip(product(self._averaged_images, terms), starts, strict=True):
-                beta = domain.average_map(start.beta, kernel, job)
-                source = model.sources(images, term, job)
-                weights = model.weights(term, term)
-                estimate = mass.unsmoothed(beta, source, weights, self._present_noise, job)
-                estimate.last_step[:] = 1
-                estimates.append(estimate)
-        return estimates
-
-
 def has_influences(settings: Settings) -> bool:
     return settings.method in ("calibrated", "gks")
-
-
-def stein_error(
-    start: Estimate, estimate: Estimate, settings: Settings, weights: np.ndarray, job: Job
-) -> float:
-    """The RMS error of a map, by Stein's formula: error^2 = mean[(B - b)^2 - V_0 + 2 sum_i U_i F_i]."""
-    if settings.adaptive:
-        products = estimate.products.sum()
-    else:
-        shared = partial(weighted_products, estimate.influence, start.influence, weights)
-        products = sum(part.sum() for part in job.stream(shared, start.influence.chunks()))
-    moved = estimate.beta - start.beta
-    return float(np.sqrt(max((moved @ moved - start.variance.sum() + 2 * products) / len(moved), 0)))
-
-
-def _record(estimate: Estimate, unit: float, maps: np.ndarray, job: Job) -> None:
-    """A thread for each map: the time goes to fresh pages, and a map has too few to share."""
-    writes = (
-        lambda: np.multiply(estimate.beta, unit, out=maps[0]),
-        lambda: np.multiply(np.sqrt(estimate.variance + LEAST_VARIANCE), unit, out=maps[1]),
-        lambda: np.multiply(np.sqrt(estimate.unfloored + LEAST_VARIANCE), unit, out=maps[2]),
-    )
-    job.map(lambda write: write(), writes[: len(maps)])
 
 
 def run_stage_two(
@@ -283,16 +43,13 @@ def run_stage_two(
     with job.stage("Stage II: smoothing"):
         smoother = Smoother(regression, domain, settings, bandwidth, job)
         for term in range(terms):
-            unit, weights = regression.unit(term), regression.model.weights(term, term)
+            weights = regression.model.weights(term, term)
+            record = _Record(maps[:, term], last_step[term], error[term], regression.unit(term), weights)
             with job.part(term, terms):
-                for scale, (estimate,) in enumerate(smoother.scales([term], scales - 1)):
-                    if scale == 0:
-                        start = estimate
-                    with job.part(0, 1, width=0):
-                        _record(estimate, unit, maps[:, term, scale], job)
-                        if has_influences(settings):
-                            error[term, scale] = unit * stein_error(start, estimate, settings, weights, job)
-            last_step[term] = estimate.last_step
+                if settings.reach is None:
+                    record.take((each for (each,) in smoother.scales([term], scales - 1)), settings, job)
+                else:
+                    _walk_to_reach(smoother, term, record, settings, job)
             if not np.isfinite(maps[:, term, -1]).all():
                 raise InputError(
                     "The values span too many orders of magnitude to be fitted together. "
@@ -300,3 +57,58 @@ def run_stage_two(
                 )
     unfloored = maps[2] if len(maps) == 3 else None
     return Estimates(maps[0], maps[1], last_step, unfloored, error if has_influences(settings) else None)
+
+
+def _walk_to_reach(smoother: Smoother, term: int, record: "_Record", settings: Settings, job: Job) -> None:
+    walk, steps = smoother.reach_of(term)
+    with job.part(0, 2):
+        record.take(walk.unfloored(steps), settings, job)
+    with job.part(1, 2):
+        for scale, floor in enumerate(walk.floors(), start=1):
+            job.map(partial(record.raise_sd, scale, floor), chunks(len(floor), _CHUNK))
+    walk.release()
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """One term's part of the arrays of `Estimates`."""
+
+    maps: np.ndarray  # (2 or 3, scales, N): beta, the SD, and the SD without its floor
+    last_step: np.ndarray
+    error: np.ndarray
+    unit: float
+    weights: np.ndarray  # of the subjects
+
+    def take(self, estimates: Iterable[Estimate], settings: Settings, job: Job) -> None:
+        """The RMS error is Stein's: error^2 = mean[(B - b)^2 - V_0 + 2 sum_i U_i F_i]."""
+        size = len(self.last_step)
+        for scale, estimate in enumerate(estimates):
+            if scale == 0:
+                start = estimate
+            with job.part(0, 1, width=0):
+                risk = sum(job.map(partial(self._write, scale, start, estimate), chunks(size, _CHUNK)))
+                if settings.adaptive:
+                    products = estimate.products.sum()
+                elif has_influences(settings):
+                    shared = partial(weighted_products, estimate.influence, start.influence, self.weights)
+                    products = sum(part.sum() for part in job.stream(shared, start.influence.chunks()))
+            if has_influences(settings):
+                self.error[scale] = self.unit * np.sqrt(max((risk + 2 * products) / size, 0))
+        self.last_step[:] = estimate.last_step
+
+    def raise_sd(self, scale: int, floor: np.ndarray, chunk: slice) -> None:
+        sd = self.maps[1, scale, chunk]
+        np.maximum(sd, self._sd(floor[chunk]), out=sd)
+
+    def _write(self, scale: int, start: Estimate, estimate: Estimate, chunk: slice) -> float:
+        """Returns the chunk's sum of (B - b)^2 - V_0."""
+        beta, sd, *unfloored = self.maps[:, scale, chunk]
+        np.multiply(estimate.beta[chunk], self.unit, out=beta)
+        sd[:] = self._sd(estimate.variance[chunk])
+        for lower in unfloored:
+            lower[:] = sd if estimate.unfloored is estimate.variance else self._sd(estimate.unfloored[chunk])
+        moved = estimate.beta[chunk] - start.beta[chunk]
+        return float(moved @ moved - start.variance[chunk].sum())
+
+    def _sd(self, variance: np.ndarray) -> np.ndarray:
+        return np.sqrt(variance + LEAST_VARIANCE) * self.unit

@@ -13,7 +13,7 @@ from napari_svcm.core.mass import CHUNK, Estimate
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 from napari_svcm.design.hypothesis import Hypothesis
 from napari_svcm.errors import InputError
-from napari_svcm.model.stage_two import Smoother
+from napari_svcm.model.smoother import Smoother
 
 
 def degrees_of_freedom(hypothesis: Hypothesis, model: LinearModel, measures: int = 1) -> tuple[float, float]:

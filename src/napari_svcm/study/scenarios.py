@@ -8,11 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import ndimage
 
+from napari_svcm.core.reach import FWHM_PER_SD
 from napari_svcm.data.cohort import Cohort
 from napari_svcm.data.space import Grid, Space
 from napari_svcm.data.wording import suggestion
 from napari_svcm.errors import InputError
-from napari_svcm.model.stage_two import FWHM_PER_SD
 from napari_svcm.study import phantom
 
 TERM = "group"

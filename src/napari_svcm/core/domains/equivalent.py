@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_svcm.core.domains.local_plane import solve_plane
-from napari_svcm.core.machine.job import chunks
+from napari_svcm.core.machine.job import Job, chunks
 from napari_svcm.core.machine.lanes import kernel
 
 _SLAB_VOXELS = 1 << 16
@@ -24,15 +24,18 @@ _POWERS = (
 )
 
 
-def equivalent_kernel(index: np.ndarray, taps: tuple[np.ndarray, ...], slices: np.ndarray) -> np.ndarray:
+def equivalent_kernel(
+    index: np.ndarray, taps: tuple[np.ndarray, ...], slices: np.ndarray, job: Job
+) -> np.ndarray:
     """(N, 4), for the locations that `index` numbers. It is 0 but at the x in `slices`."""
     nx, ny, nz = index.shape
     if nx == 1 and ny > 1:  # a 2D image is cut into slabs along y
-        turned = equivalent_kernel(index.reshape(ny, 1, nz), (taps[1], taps[0], taps[2]), np.arange(ny))
+        turned = equivalent_kernel(index.reshape(ny, 1, nz), (taps[1], taps[0], taps[2]), np.arange(ny), job)
         return turned.take([0, 2, 1, 3], axis=1)
     over_x, over_y, over_z = map(_moment_matrices, taps, index.shape)
     out = np.zeros((index.max() + 1, 4), np.float32)
-    for chunk in chunks(len(slices), _SLAB_VOXELS // (ny * nz)):
+
+    def work(chunk: slice) -> None:
         slab = slices[chunk]
         reached = slice(max(slab[0] - len(taps[0]) // 2, 0), min(slab[-1] + len(taps[0]) // 2 + 1, nx))
         inside = (index[reached] >= 0).reshape(-1, ny * nz).astype(float)
@@ -43,6 +46,8 @@ def equivalent_kernel(index: np.ndarray, taps: tuple[np.ndarray, ...], slices: n
         }
         sums = tuple((over_z[z] @ lines[x, y]).ravel() for x, y, z in _POWERS)
         _solve_planes(index[slab].transpose(2, 0, 1).ravel(), sums, out)
+
+    job.map(work, chunks(len(slices), _SLAB_VOXELS // (ny * nz)))
     return out
 
 

@@ -90,17 +90,17 @@ class GridDomain:
         taps = [self._taps(FixedKernel("triangle", bandwidth)) for bandwidth in bandwidths]
         slices = self._gcv_slices()
         count = np.count_nonzero(self._mask[slices])
-        with job.part(0, 8):
-            equivalents = job.map(lambda each: equivalent_kernel(self._index, each, slices), taps)
-        with job.part(1, 8, width=7):
-            errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), slices, None, job)
+        with job.part(0, 1, width=0):
+            equivalents = [equivalent_kernel(self._index, each, slices, job) for each in taps]
+        errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), slices, None, job)
         leverages = np.array([equivalent[:, 0].sum(dtype=float) for equivalent in equivalents])
         return np.stack([errors / (count * residuals.columns), leverages / count], axis=1)
 
     def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels:
         taps = self._taps(FixedKernel("triangle", bandwidth))
         fitted = images.zeros_like(job.memory)
-        equivalent = equivalent_kernel(self._index, taps, self._slices)
+        with job.part(0, 1, width=0):
+            equivalent = equivalent_kernel(self._index, taps, self._slices, job)
         self._filter(images, [(taps, equivalent)], self._slices, fitted, job)
         return fitted
 
