@@ -99,7 +99,7 @@ def test_a_flat_map_is_smoothed_as_far_as_the_reach(reach):
     assert_allclose(fwhm_round(fit, fit.space.size // 2), reach, rtol=1e-3)
 
 
-@pytest.mark.parametrize("reach", [2, 5, 9])
+@pytest.mark.parametrize("reach", [2, 5, 9, 13])
 def test_a_flat_map_on_an_uneven_mesh_is_smoothed_as_far(reach):
     vertices, faces = twin.sheet(41, 41)
     vertices[:, :2] += np.random.default_rng(0).uniform(-0.2, 0.2, (len(vertices), 2))

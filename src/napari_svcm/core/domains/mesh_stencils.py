@@ -5,12 +5,14 @@ import numpy as np
 from napari_svcm.core.domains.mesh_kernels import Disc, Edges, unroll
 from napari_svcm.core.domains.stencil import TILE, Stencil, Stride, listed_slots
 from napari_svcm.core.machine.job import Job, chunks
-from napari_svcm.core.machine.lanes import allocating_kernel, inlined
+from napari_svcm.core.machine.lanes import allocating_kernel, inlined, inner_kernel
 
 # The vertex itself and six points at the spacing; and between those, six nearer and six further out.
 _SIXTHS, _BETWEEN = (np.exp(1j * np.pi / 3 * (np.arange(6) + turn)) for turn in (0, 0.5))
 _PATTERN = np.concatenate([[0], 0.55 * _BETWEEN, _SIXTHS, np.sqrt(3) * _BETWEEN]).astype(np.complex64)
 _SEARCH = 1.75  # spacings, and one edge more
+_WALKED_FROM = 4  # edges: a search of the whole disc costs the square of the spacing
+_MOST_MOVES = 200  # where the mesh is curved, a way round a vertex can seem to gain each time
 _CHUNK = 1024
 
 
@@ -38,15 +40,50 @@ def mesh_stencils(
     ]
 
 
+@inner_kernel
+def _squared(point: complex) -> float:
+    return point.real * point.real + point.imag * point.imag
+
+
 @inlined
 def _nearest(points: np.ndarray, found: int, target: complex) -> int:
     best, least = 0, np.inf
     for at in range(found):
-        gap = points[at] - target
-        squared = gap.real**2 + gap.imag**2
+        squared = _squared(points[at] - target)
         if squared < least:
             best, least = at, squared
     return best
+
+
+@inner_kernel
+def _walk(
+    vertex: int, point: complex, frame: complex, target: complex, edges: Edges
+) -> tuple[int, complex, complex]:
+    """Go on from a vertex that lies at `point`, unrolling the way, until none nearby is nearer to `target`.
+
+    Where no edge leads nearer, two are tried: a thin triangle can be in the way.
+    """
+    starts, ends, steps, turns = edges.starts, edges.ends, edges.steps, edges.turns
+    for _ in range(_MOST_MOVES):
+        aim = (target - point) * frame.conjugate()  # in this vertex's own plane
+        least = 0.999 * _squared(aim)
+        first = second = -1
+        for edge in range(starts[vertex], starts[vertex + 1]):
+            gap = _squared(aim - steps[edge])
+            if gap < least:
+                least, first = gap, edge
+        for edge in range(starts[vertex], starts[vertex + 1] if first < 0 else 0):
+            left = (aim - steps[edge]) * turns[edge].conjugate()
+            for onward in range(starts[ends[edge]], starts[ends[edge] + 1]):
+                gap = _squared(left - steps[onward])
+                if gap < least:
+                    least, first, second = gap, edge, onward
+        if first < 0:
+            break
+        vertex, point, frame = ends[first], point + frame * steps[first], frame * turns[first]
+        if second >= 0:
+            vertex, point, frame = ends[second], point + frame * steps[second], frame * turns[second]
+    return vertex, point, frame
 
 
 @inlined
@@ -81,19 +118,28 @@ def _lay_out(
 ) -> None:
     count = len(_PATTERN)
     picks, squares, fitted = np.zeros(count, np.int64), np.zeros(count), np.zeros(count)
+    points, frames = np.zeros(count, np.complex128), np.zeros(count, np.complex128)
     for at in range(len(centres)):
         tile, lane = divmod(first_slot + at, TILE)
         for step in range(len(strides)):
-            spacing = strides[step, 0]
-            if step == 0 or spacing != strides[step - 1, 0]:
-                found = unroll(centres[at], _SEARCH * spacing + 1, 0.5, edges, disc)
+            spacing, earlier = strides[step, 0], strides[step - 1, 0] if step else 0.0
+            if spacing != earlier:
+                if spacing < _WALKED_FROM:
+                    found = unroll(centres[at], _SEARCH * spacing + 1, 0.5, edges, disc)
                 for k in range(count):
-                    picks[k] = _nearest(disc.points, found, spacing * _PATTERN[k])
-                    squares[k] = disc.distances[picks[k]] ** 2
-                    for earlier in range(k):
-                        if picks[earlier] == picks[k]:
+                    target = spacing * _PATTERN[k]
+                    if spacing < _WALKED_FROM:
+                        nearest = _nearest(disc.points, found, target)
+                        picks[k], squares[k] = disc.members[nearest], disc.distances[nearest] ** 2
+                    else:
+                        if earlier < _WALKED_FROM:
+                            picks[k], points[k], frames[k] = centres[at], 0, 1
+                        picks[k], points[k], frames[k] = _walk(picks[k], points[k], frames[k], target, edges)
+                        squares[k] = _squared(points[k])
+                    for other in range(k):
+                        if picks[other] == picks[k]:
                             squares[k] = -1
             _gaussian_weights(squares, strides[step, 1], fitted)
             for k in range(count):
-                members[step, tile, k, lane] = slot_of_vertex[disc.members[picks[k]]]
+                members[step, tile, k, lane] = slot_of_vertex[picks[k]]
                 weights[step, tile, k, lane] = fitted[k]
