@@ -83,6 +83,8 @@ class Mass:
     """Takes `estimate` from least squares through the steps. Its arrays are reused by the next step.
 
     With `keep_weights`, `weights` and `members` hold each location's present w and neighbours.
+    A `lazy` walk leaves the floor out until its last step, which has a screen: a location that has
+    stopped by then has none.
     """
 
     def __init__(
@@ -97,6 +99,7 @@ class Mass:
         *,
         floored: bool = False,
         keep_weights: bool = False,
+        lazy: bool = False,
     ) -> None:
         self.estimate = self._start = start
         self._subject_weights = start.influence.split(subject_weights.astype(np.float32))
@@ -104,7 +107,7 @@ class Mass:
         self._longest = len(self._distances)
         self._pool, self._job = pool, job
         self._visit = domain.visit
-        self._floored, self._keep_weights = floored, keep_weights
+        self._floored, self._keep_weights, self._lazy = floored, keep_weights, lazy
         if keep_weights:
             self.weights = job.memory.zeros((domain.size, self._longest))
             self.members = job.memory.zeros(self.weights.shape, np.int32)
@@ -112,7 +115,7 @@ class Mass:
 
     def advance(self, step: Step, screen: Screen | None = None) -> None:
         now = self.estimate
-        maps = self._maps(now.last_step)
+        maps = self._maps(now.last_step, bare=self._lazy and screen is None)
         parts = []
         for panel in range(len(now.influence.parts)):
             with self._job.part(panel, len(now.influence.parts)):
@@ -139,12 +142,20 @@ class Mass:
             self.estimate = self._start
 
     def _reported(self, maps: Maps) -> np.ndarray:
-        return np.maximum(maps.next_variance, maps.floor) if self._floored else maps.next_variance
+        return (
+            np.maximum(maps.next_variance, maps.floor)
+            if self._floored and maps.floor.size
+            else maps.next_variance
+        )
 
-    def _maps(self, last_step: np.ndarray) -> Maps:
+    def _maps(self, last_step: np.ndarray, *, bare: bool = False) -> Maps:
         """A location that has stopped keeps its floor and its products."""
         start, now = self._start, self.estimate
-        written = np.empty_like(now.beta), np.empty_like(now.beta), now.variance.copy(), now.products.copy()
+        if self._lazy:
+            floor, products = np.zeros((2, 0 if bare else len(now.beta)))
+        else:
+            floor, products = now.variance.copy(), now.products.copy()
+        written = np.empty_like(now.beta), np.empty_like(now.beta), floor, products
         return Maps(start.beta, start.variance, self._noise, now.beta, now.unfloored, *written, last_step)
 
     def _run(

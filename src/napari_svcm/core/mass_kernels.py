@@ -36,11 +36,10 @@ from napari_svcm.core.machine.lanes import (
     zeros,
 )
 from napari_svcm.core.machine.memory import aligned
-from napari_svcm.core.machine.rows import copy_row, sum_rows
+from napari_svcm.core.machine.rows import copy_row, sum_lanes
 
 _WIDE = 4 * LANES  # exponentials taken together: one alone would wait on its own chain of steps
 _GLIMPSES = 16, 48  # subjects summed before a location is judged against the bound, and judged again
-_RUN_VALUES = 1600  # of a panel in one run of neighbours: F, U and the sums then fit the first cache
 LEAST_VARIANCE = 1e-30  # a sandwich variance can be 0, where the subjects who count all agree
 
 
@@ -54,7 +53,7 @@ class Step(NamedTuple):
 
 
 class Maps(NamedTuple):
-    """(N,) each, for one term. A step writes the last five."""
+    """(N,) each, for one term. A step writes the last five; `floor` and `products` may both be empty."""
 
     raw: np.ndarray
     raw_variance: np.ndarray
@@ -79,12 +78,12 @@ class Room(NamedTuple):
     bases: np.ndarray  # by lane, like the next two
     centres: np.ndarray  # B(d)
     shifts: np.ndarray  # first C_n V(d), then B' - B(d)
-    rows: np.ndarray  # (2 LANES, a panel's width): A', then U'
+    rows: np.ndarray  # (LANES, a panel's width): A', and then U'
 
     @classmethod
     def sized(cls, neighbours: int, width: int = 0) -> "Room":
         weights, pulls, raws = aligned((3, neighbours * LANES + _WIDE))
-        members, rows = np.zeros(len(weights), np.int32), aligned((2 * LANES, width))
+        members, rows = np.zeros(len(weights), np.int32), aligned((LANES, width))
         origins, bases = np.full(neighbours, -1, np.int64), np.zeros(LANES, np.int64)
         centres, shifts = np.zeros(LANES), np.zeros(_WIDE, np.float32)
         return cls(members, weights, pulls, raws, origins, bases, centres, shifts, rows)
@@ -214,32 +213,10 @@ def _move(tile: np.ndarray, end: int, step: Step, maps: Maps, first_panel: bool,
             noise = 0.0
             for slot in range(lane, end if maps.noise.size else 0, LANES):
                 noise += room.weights[slot] ** 2 * maps.noise[max(room.members[slot], 0)]
-            maps.next_variance[d], maps.floor[d], maps.products[d] = noise, 0, 0
+            maps.next_variance[d] = noise
+            if maps.floor.size:
+                maps.floor[d] = maps.products[d] = 0
     return moving
-
-
-@inner_kernel
-def _sum_tile(
-    end: int, carry: bool, moving: int, source: Any, influence: Any, room: Room, count: int
-) -> None:
-    """The first `count` columns of A' and U', in the lanes whose bit is set in `moving`.
-
-    The lanes take turns, a run of neighbours at a time, so that the rows they share are still cached.
-    """
-    run, width = _RUN_VALUES // count * LANES, source.shape[1]
-    for start in range(0, end, run):
-        for lane in range(LANES):
-            if moving >> lane & 1:
-                slots = start + lane, min(start + run, end), LANES
-                sum_rows(source, room.members, room.weights, slots, room.rows, lane, count)
-                if carry:
-                    sum_rows(influence, room.members, room.pulls, slots, room.rows, LANES + lane, count)
-    for lane in range(LANES):
-        for fixed in range(lane * width, lane * width + (count if moving >> lane & 1 else 0), 16):
-            whole = load(room.rows, fixed, 16)
-            if carry:
-                whole = whole + load(room.rows, LANES * width + fixed, 16)
-            store(room.rows, LANES * width + fixed, whole)
 
 
 @kernel
@@ -275,26 +252,35 @@ def advance(
         for lane in range(len(tile)):
             if not moving >> lane & 1:
                 copy_row(influence, tile[lane], next_influence, tile[lane])
+        carry = step.carry
+        if carry and step.number == 1 and not maps.floor.size:  # U is still F, so one sum serves for both
+            carry = False
+            for k in range(0, end, LANES):
+                store(room.weights, k, load(room.weights, k, LANES) + load(room.pulls, k, LANES))
         for count in (*_GLIMPSES, width):
             if not moving or count > width or (count < width and bound == 0):
                 continue
-            _sum_tile(end, step.carry, moving, source, influence, room, count)
+            sum_lanes(source, room.members, room.weights, end, moving, rows, count, np.int64(0))
+            for lane in range(len(tile) if maps.floor.size and count == width else 0):
+                if moving >> lane & 1:
+                    row = lane * width
+                    maps.floor[tile[lane]] += weighted_dot(rows, row, rows, row, subject_weights, width)
+            if carry:
+                sum_lanes(influence, room.members, room.pulls, end, moving, rows, count, np.int64(1))
             for lane in range(len(tile)):
                 if moving >> lane & 1:
-                    d, fixed, whole = np.uint64(tile[lane]), lane * width, (LANES + lane) * width
-                    known = maps.next_variance[d] + weighted_dot(
-                        rows, whole, rows, whole, subject_weights, count
-                    )
+                    d, row = np.uint64(tile[lane]), lane * width
+                    known = maps.next_variance[d] + weighted_dot(rows, row, rows, row, subject_weights, count)
                     if (maps.next_beta[d] - null) ** 2 < bound**2 * known:
                         maps.next_variance[d] = np.inf
                         moving ^= 1 << lane
                     elif count == width:
                         maps.next_variance[d] = known
-                        maps.floor[d] += weighted_dot(rows, fixed, rows, fixed, subject_weights, width)
-                        maps.products[d] += weighted_dot(
-                            rows, whole, source, d * width, subject_weights, width
-                        )
-                        copy_row(rows, LANES + lane, next_influence, tile[lane])
+                        if maps.products.size:
+                            maps.products[d] += weighted_dot(
+                                rows, row, source, d * width, subject_weights, width
+                            )
+                        copy_row(rows, lane, next_influence, tile[lane])
                         moving ^= 1 << lane
         start += len(tile)
     fence()

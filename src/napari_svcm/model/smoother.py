@@ -181,11 +181,8 @@ class Smoother:
         self, terms: Sequence[int], starts: list[Estimate], last: int, finish: Finish | None
     ) -> Iterator[list[Estimate]]:
         job, weights = self._job, [self.regression.model.weights(term, term) for term in terms]
-        walks, steps, costs = (
-            self._over_radii(starts, weights)
-            if self._settings.reach is None
-            else self._to_reach(starts, weights, lazy=finish is not None)
-        )
+        plan = self._over_radii if self._settings.reach is None else self._to_reach
+        walks, steps, costs = plan(starts, weights, lazy=finish is not None)
         ends = np.cumsum(costs[:last])
         for number, (step, cost, end) in enumerate(zip(steps, costs, ends, strict=False), start=1):
             for index, walk in enumerate(walks):
@@ -196,7 +193,7 @@ class Smoother:
         for walk in walks:
             walk.release()
 
-    def _over_radii(self, starts: list[Estimate], weights: list[np.ndarray]) -> _Plan:
+    def _over_radii(self, starts: list[Estimate], weights: list[np.ndarray], *, lazy: bool) -> _Plan:
         domain, job = self._domain, self._job
         steps = steps_of(self._settings, self.regression.model.subjects)
         with job.part(0, 1, width=0):
@@ -213,6 +210,7 @@ class Smoother:
                 job,
                 floored=self._floored,
                 keep_weights=keep,
+                lazy=lazy and not (self._floored and self._settings.stops),
             )
             for start, each in zip(starts, weights, strict=True)
         ]

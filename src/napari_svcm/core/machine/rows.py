@@ -31,6 +31,7 @@ from napari_svcm.core.machine.panels import Panels
 
 _LINE = ir.VectorType(FLOAT, 16)
 _MOST_LINES = 12 if "+avx512f" in get_host_cpu_features() else 6  # of sums that fit in the registers
+_RUN_VALUES = 3200  # of a panel in one run of neighbours, which then fits the first cache with the sums
 _ROWS_AHEAD = 8
 _CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
 
@@ -39,9 +40,9 @@ _CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the nex
 def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows: Any, span: Any) -> Any:
     """Add a run of neighbours to some cache lines of `rows`, held in registers meanwhile.
 
-    `slots` is the run's (start, stop, step), and the first run starts from 0. `span` is the row's place in
-    `rows`, the first column, and the number of lines. Each number needs a loop of its own, and these are
-    written in LLVM's terms because numba takes seconds over so many.
+    `slots` is the run's (start, stop, step). `span` is the row's place in `rows`, the first column, the
+    number of lines, and 0 unless the sum is added on. Each number of lines needs a loop of its own, and
+    these are written in LLVM's terms because numba takes seconds over so many.
     """
     if not (is_flat(members, types.int32) and all(map(is_flat, (panel, weights, rows)))):
         return None
@@ -51,7 +52,7 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows
             context.make_array(signature.args[at])(context, builder, args[at]) for at in (0, 1, 2, 4)
         )
         start, stop, step = cgutils.unpack_tuple(builder, args[3])
-        to, column, lines = cgutils.unpack_tuple(builder, args[5])
+        to, column, lines, adding = cgutils.unpack_tuple(builder, args[5])
 
         def lines_of(array: Any, index: Any, count: int) -> list[Any]:
             first = builder.gep(array.data, [builder.add(index, column)])
@@ -69,7 +70,7 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows
         def run(count: int) -> None:
             kept = lines_of(target, to, count)
             totals = [cgutils.alloca_once(builder, _LINE, zfill=True) for _ in kept]
-            with builder.if_then(builder.icmp_signed(">=", start, step)):
+            with builder.if_then(builder.icmp_signed("!=", adding, adding.type(0))):
                 for kept_sum, line in zip(totals, kept, strict=True):
                     builder.store(builder.load(line, align=4), kept_sum)
             with cgutils.for_range_slice(builder, start, stop, step) as (slot, _):
@@ -83,25 +84,52 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows
             with builder.if_then(builder.icmp_signed("==", lines, lines.type(count))):
                 run(count)
 
-    triple = types.UniTuple(types.intp, 3)
-    return types.void(panel, members, weights, triple, rows, triple), generate
+    three, four = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 4)
+    return types.void(panel, members, weights, three, rows, four), generate
 
 
 @inner_kernel
 def _sum_rows(panel: Any, members: Any, weights: Any, slots: Any, rows: Any, row: int, count: int) -> None:
     for column in range(0, count, 16 * _MOST_LINES):
         lines = min((count - column) // 16, _MOST_LINES)
-        _accumulate(panel, members, weights, slots, rows, (row * rows.shape[1], column, lines))
+        _accumulate(panel, members, weights, slots, rows, (row * rows.shape[1], column, lines, 0))
 
 
 @inlined
 def sum_rows(panel: Any, members: Any, weights: Any, slots: Any, rows: Any, row: int, count: int) -> None:
     """Put in `rows[row, :count]` the sum of weights[k] panel[members[k]], over k in `range(*slots)`.
 
-    Negative members are skipped. Where the range starts a step or more from 0, the sum is added on.
+    Negative members are skipped.
     """
     span = np.int64(slots[0]), np.int64(slots[1]), np.int64(slots[2])  # constants would each be compiled for
     _sum_rows(panel, members, weights, span, rows, np.int64(row), np.int64(count))
+
+
+@inner_kernel
+def sum_lanes(
+    panel: Any, members: Any, weights: Any, end: int, wanted: int, rows: Any, count: int, adding: int
+) -> None:
+    """`sum_rows` for each row j whose bit is set in `wanted`, over k in `range(j, end, len(rows))`.
+
+    The rows take turns, a run of neighbours at a time, so that the neighbours they share are still cached.
+    """
+    lanes = len(rows)
+    run = _RUN_VALUES // count * lanes
+    for start in range(0, end, run):
+        for lane in range(lanes):
+            for column in range(0, count if wanted >> lane & 1 else 0, 16 * _MOST_LINES):
+                slots, lines = (
+                    (start + lane, min(start + run, end), lanes),
+                    min((count - column) // 16, _MOST_LINES),
+                )
+                _accumulate(
+                    panel,
+                    members,
+                    weights,
+                    slots,
+                    rows,
+                    (lane * rows.shape[1], column, lines, adding + start),
+                )
 
 
 @inlined
