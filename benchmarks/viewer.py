@@ -109,7 +109,6 @@ def main() -> None:
     viewer.window.resize(1366, 768)
     analysis = open_dock(viewer, "Analysis")
     napari_alone(viewer, nib.load(mask).shape)
-    analysis.cohort.source.value = "files"  # the dock has offered the layers that were open
     analysis.cohort.table.put(table)
     analysis.cohort.mask.put({"mask": str(mask)})
     analysis.model.formula.value = workload.FORMULA

@@ -59,8 +59,8 @@ def start() -> tuple[napari.Viewer, Any]:
     return viewer, open_dock(viewer, "Analysis")
 
 
-def ageing(folder: Path, atlas: Path | None, permutations: int = 199) -> None:
-    """The tutorial's own route, with fewer permutations."""
+def ageing(folder: Path, atlas: Path | None) -> None:
+    """The tutorial's own route."""
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     os.symlink(folder, "ageing")
@@ -73,7 +73,6 @@ def ageing(folder: Path, atlas: Path | None, permutations: int = 199) -> None:
 
     press(viewer, analysis.run_button)
     results = open_dock(viewer, "Results")
-    results.clusters.correction.permutations.value = permutations
     results.clusters.atlas.put(atlas and Path(shutil.copy(atlas, ".")))
     for names in atlas.parent.glob("*.txt") if atlas else ():
         shutil.copy(names, ".")

@@ -76,7 +76,7 @@ class Bench:
         """As the reader would, had it been saved."""
         from napari.layers import Layer
 
-        from napari_svcm.gui.scene.display import display_of
+        from napari_svcm.gui.scene.canvas.display import display_of
         from napari_svcm.gui.scene.saved import result_layers
         from napari_svcm.gui.scene.series import ResultMaps
 

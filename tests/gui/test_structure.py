@@ -12,7 +12,7 @@ import napari_svcm as svcm
 from napari_svcm import gui
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box
-from napari_svcm.gui.scene.display import display_of
+from napari_svcm.gui.scene.canvas.display import display_of
 from napari_svcm.gui.scene.saved import result_layers
 from napari_svcm.gui.scene.series import ResultMaps
 from napari_svcm.gui.scene.session import Session

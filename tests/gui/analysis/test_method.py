@@ -10,8 +10,8 @@ from napari.components import ViewerModel
 import napari_svcm as svcm
 from napari_svcm.gui.analysis.method_panel import MethodPanel
 from napari_svcm.gui.kit.signals import Signals
+from napari_svcm.gui.scene.canvas.display import display_of
 from napari_svcm.gui.scene.cohort_view import CohortMaps
-from napari_svcm.gui.scene.display import display_of
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.model.settings import Settings
 

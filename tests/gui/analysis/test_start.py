@@ -126,6 +126,15 @@ def test_a_folder_of_analyze_files_warns_once_and_its_layers_are_offered_in_orde
     assert bench.session.subjects.maps.cohort.ids == tuple(names[:10])
 
 
+def test_the_form_turns_back_to_files_when_the_offered_layers_go(bench):
+    source = bench.analysis.cohort.source
+    for _ in range(3):
+        bench.viewer.add_image(np.zeros((4, 4)))
+    assert source.value == "layers"
+    bench.viewer.layers.clear()
+    assert source.value == "files"
+
+
 def test_an_error_appears_beside_the_button_that_caused_it(bench, tmp_path):
     analysis = bench.analysis
     bench.type(analysis.cohort.images, tmp_path)

@@ -16,7 +16,7 @@ from napari_svcm.gui.results.quality.error_panel import ErrorPanel
 from napari_svcm.gui.results.quality.quality_panel import QualityPanel
 from napari_svcm.gui.results.subject_panel import SubjectPanel
 from napari_svcm.gui.results.voxel_panel import VoxelPanel
-from napari_svcm.gui.scene.display import display_of
+from napari_svcm.gui.scene.canvas.display import display_of
 from napari_svcm.gui.scene.saved import read_result, result_layers
 from napari_svcm.gui.scene.series import ResultMaps
 from napari_svcm.gui.scene.session import Session

@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from napari.components import LayerList
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QImage
 from qtpy.QtWidgets import QFileDialog
@@ -11,7 +12,9 @@ from scipy import spatial, stats
 
 import napari_svcm as svcm
 from napari_svcm.data.space import Grayordinates, Grid, Structure, Surface
-from napari_svcm.gui.scene.display import display_of
+from napari_svcm.gui.scene.canvas.display import display_of
+from napari_svcm.gui.scene.series import ResultMaps
+from napari_svcm.io.anatomy.underlay import set_underlay
 
 RAS = nib.affines.from_matvec(np.diag([4, 4, 4]), (-40, -44, -32))
 SHAPE, BLOCK, INSIDE = (21, 23, 17), np.s_[13:18, 14:20, 10:14], "20, 20, 12"  # right, anterior, superior
@@ -174,6 +177,33 @@ def test_the_caption_and_the_maps_survive_the_layer_list(bench, tmp_path, monkey
     assert bench.session.keeping.displaced is None
 
 
+def test_a_corrected_result_opens_on_what_is_significant_with_no_dock(bench, tmp_path):
+    fit = phantom()
+    corrected = svcm.correct(fit.test("group"), "bonferroni")
+    svcm.save(fit, tmp_path / "saved")
+    bench.viewer.open(tmp_path / "saved", plugin="napari-svcm")
+    bench.pause()
+    name = "t (bonferroni): group"
+    assert [layer.name for layer in bench.viewer.layers if layer.visible][-1] == name
+    assert np.array_equal(np.isfinite(bench.stored(name)), corrected.p <= 0.05)
+    assert (corrected.p <= 0.05).flat[bench.session.cursor.location]
+
+
+def test_another_fit_and_the_slider_make_no_layers_or_lists(bench, monkeypatch):
+    """Each costs napari tens to hundreds of milliseconds."""
+    fit = phantom()
+    set_underlay(fit, "mni")
+    bench.open(fit)
+    made, session = [], bench.session
+    monkeypatch.setattr(LayerList, "__newlike__", lambda _, layers: made.append("list") or list(layers))
+    bench.viewer.layers.events.inserted.connect(lambda event: made.append(event.value.name))
+    for _ in session.present(ResultMaps.of(fit.resmooth(steps=2), session.display)):
+        bench.pause()
+    session.set_scale(1)
+    bench.pause()
+    assert (made, bench.viewer.layers[0].name) == ([], "anatomy: the MNI152 template")
+
+
 def test_unsaved_work_is_not_lost_unasked(bench, questions, tmp_path, monkeypatch):
     svcm.save(phantom(), tmp_path / "other")
     results, analysis = bench.open(fit := phantom()), bench.analysis
@@ -232,8 +262,8 @@ def ball(centre):
 
 
 def test_sides_are_marked_only_where_they_are_known(bench):
-    from napari_svcm.gui.scene.colours import grey
-    from napari_svcm.gui.scene.layers import Map
+    from napari_svcm.gui.scene.canvas.colours import grey
+    from napari_svcm.gui.scene.canvas.layers import Map
 
     session = bench.session
 

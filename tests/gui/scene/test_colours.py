@@ -3,7 +3,7 @@
 import numpy as np
 from vispy.visuals.axis import _get_ticks_talbot
 
-from napari_svcm.gui.scene.colours import diverging
+from napari_svcm.gui.scene.canvas.colours import diverging
 
 
 def test_limits_cover_the_map_and_get_a_labelled_tick():

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_svcm.data.space import Grid, Surface
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene.display import MeshDisplay, PictureDisplay, display_of
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, PictureDisplay, display_of
 
 
 def random_grid(seed):

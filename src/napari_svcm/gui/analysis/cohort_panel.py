@@ -305,6 +305,8 @@ class CohortPanel(Form):
         empty = not (self.table.path or self.images.path or self._session.display)
         if empty and self.source.value == "files" and self.open_layers.look_like_a_cohort:
             self.source.value = "layers"
+        elif empty and self.source.value == "layers" and not self.open_layers.chosen.choices:
+            self.source.value = "files"
 
 
 def _saved_at(path: str | None) -> float | None:

@@ -9,7 +9,7 @@ from psygnal import Signal
 
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Choice, Form, row, tooltip
-from napari_svcm.gui.scene.layers import slot_of
+from napari_svcm.gui.scene.canvas.layers import slot_of
 from napari_svcm.gui.scene.session import Session
 
 _FEWEST = 3  # like layers, for them to look like a cohort

@@ -14,8 +14,8 @@ from napari_svcm.gui.analysis.recipe import Mask, Paths
 from napari_svcm.gui.kit.file_kinds import IMAGE_FILES
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Choice, Form, Number, PathEdit, button, row, tick
-from napari_svcm.gui.scene.display import Display
-from napari_svcm.gui.scene.layers import Map, slot_of
+from napari_svcm.gui.scene.canvas.display import Display
+from napari_svcm.gui.scene.canvas.layers import Map, slot_of
 from napari_svcm.gui.scene.open_layers import OpenImage
 from napari_svcm.gui.scene.session import Session
 

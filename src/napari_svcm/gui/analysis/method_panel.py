@@ -25,7 +25,7 @@ from napari_svcm.gui.kit.widgets import (
     tick,
     whole_number,
 )
-from napari_svcm.gui.scene.display import MeshDisplay
+from napari_svcm.gui.scene.canvas.display import MeshDisplay
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.model.settings import Settings
 

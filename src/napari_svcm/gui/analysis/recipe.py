@@ -16,8 +16,8 @@ from napari_svcm.data.table import ID, unique_labels
 from napari_svcm.design.images import design_for
 from napari_svcm.design.matrix import Design, build_design
 from napari_svcm.errors import InputError
+from napari_svcm.gui.scene.canvas.display import Display, display_of
 from napari_svcm.gui.scene.cohort_view import CohortMaps
-from napari_svcm.gui.scene.display import Display, display_of
 from napari_svcm.gui.scene.open_layers import OpenImage, cohort_from_layers
 from napari_svcm.io.cohort import read_cohort, read_plan
 from napari_svcm.io.images import IMAGE_ENDING, is_one_file, open_image

@@ -12,8 +12,8 @@ from napari_svcm.data.wording import counted
 from napari_svcm.gui.analysis.recipe import Images, Mask, Recipe, load_cohort, with_own_table
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.worker import Link
+from napari_svcm.gui.scene.canvas.display import Display
 from napari_svcm.gui.scene.cohort_view import CohortMaps
-from napari_svcm.gui.scene.display import Display
 from napari_svcm.gui.scene.dock import open_dock
 from napari_svcm.gui.scene.series import ResultMaps
 from napari_svcm.gui.scene.session import Session

@@ -11,9 +11,9 @@ import numpy as np
 from napari_svcm.data.space import Surface
 from napari_svcm.data.wording import listing
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.display import MeshDisplay, display_of
-from napari_svcm.gui.scene.layers import LayerData, Map, layer_data, lazy_stack
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, display_of
+from napari_svcm.gui.scene.canvas.layers import LayerData, Map, layer_data, lazy_stack
 from napari_svcm.io import formats
 from napari_svcm.io.files import reading
 from napari_svcm.io.formats.cifti import Dense

@@ -15,10 +15,10 @@ from napari_svcm.core.machine.job import Job
 from napari_svcm.data.wording import listing
 from napari_svcm.errors import InputError
 from napari_svcm.gui.plugin.maps import layers_of
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.display import display_of
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.display import display_of
+from napari_svcm.gui.scene.canvas.layers import LayerData, Map, layer_data, lazy_stack
 from napari_svcm.gui.scene.dock import open_dock
-from napari_svcm.gui.scene.layers import LayerData, Map, layer_data, lazy_stack
 from napari_svcm.gui.scene.saved import read_result, result_layers
 from napari_svcm.gui.scene.session import greet_viewer
 from napari_svcm.io import formats

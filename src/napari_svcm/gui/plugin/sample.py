@@ -1,9 +1,9 @@
 """The sample data."""
 
-from napari_svcm.gui.scene import colours
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.display import display_of
+from napari_svcm.gui.scene.canvas.layers import LayerData, Map, layer_data
 from napari_svcm.gui.scene.cohort_view import CohortMaps
-from napari_svcm.gui.scene.display import display_of
-from napari_svcm.gui.scene.layers import LayerData, Map, layer_data
 from napari_svcm.gui.scene.session import greet_viewer
 from napari_svcm.study.phantom import simulate
 

@@ -7,8 +7,8 @@ from napari_svcm.gui.kit.file_kinds import IMAGE_FILES
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Choice, PathEdit, row
 from napari_svcm.gui.kit.worker import Link
-from napari_svcm.gui.scene.display import MeshDisplay
-from napari_svcm.gui.scene.layers import slot_of
+from napari_svcm.gui.scene.canvas.display import MeshDisplay
+from napari_svcm.gui.scene.canvas.layers import slot_of
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.io.anatomy.underlay import default_kind, kept_underlay, set_underlay
 

@@ -19,7 +19,7 @@ from napari_svcm.gui.kit.widgets import (
 )
 from napari_svcm.gui.kit.worker import Link
 from napari_svcm.gui.results.view_panel import ViewPanel
-from napari_svcm.gui.scene.layers import slot_of
+from napari_svcm.gui.scene.canvas.layers import slot_of
 from napari_svcm.gui.scene.series import DIAGNOSTICS, SERIES_SLOTS, diagnostic
 from napari_svcm.gui.scene.session import Session
 

@@ -19,8 +19,8 @@ from napari_svcm.gui.kit.widgets import (
 )
 from napari_svcm.gui.kit.worker import Link
 from napari_svcm.gui.results.anatomy_panel import AnatomyPanel
-from napari_svcm.gui.scene.display import MeshDisplay, length
-from napari_svcm.gui.scene.layers import set_limits
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, length
+from napari_svcm.gui.scene.canvas.layers import set_limits
 from napari_svcm.gui.scene.series import ResultMaps
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.io.files import as_paths

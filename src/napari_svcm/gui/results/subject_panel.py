@@ -8,9 +8,9 @@ from napari_svcm.checks.prediction import subject_deviation
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import WARNING, Box, Choice, Note, button, line, row
 from napari_svcm.gui.kit.worker import Link
-from napari_svcm.gui.scene import colours
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.layers import Map
 from napari_svcm.gui.scene.cohort_view import cell_text
-from napari_svcm.gui.scene.layers import Map
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.model.result import Fit
 

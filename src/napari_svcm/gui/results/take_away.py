@@ -13,7 +13,7 @@ from qtpy.QtGui import QDesktopServices
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import WARNING, Box, Choice, Note, ask_where, button, line
 from napari_svcm.gui.results.writing import write_in_background
-from napari_svcm.gui.scene.display import VolumeDisplay
+from napari_svcm.gui.scene.canvas.display import VolumeDisplay
 from napari_svcm.gui.scene.saved import REPORT, may_discard, save_result, show_result
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.report.html import write_report

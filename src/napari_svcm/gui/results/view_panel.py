@@ -8,8 +8,8 @@ from napari_svcm.data.sides import sides_known
 from napari_svcm.gui.kit.messages import note_use
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Choice, button, line, row, tick, tooltip
-from napari_svcm.gui.scene.camera import PLANES, SIDES
-from napari_svcm.gui.scene.display import MeshDisplay, display_of, position
+from napari_svcm.gui.scene.canvas.camera import PLANES, SIDES
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, display_of, position
 from napari_svcm.gui.scene.session import Session
 
 _FROM_AXES = ("\u2212x", "+x", "+z", "\u2212z", "+y", "\u2212y")  # `SIDES`, where those are not known

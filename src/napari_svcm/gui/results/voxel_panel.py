@@ -11,9 +11,9 @@ from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Note, button, line, tick
 from napari_svcm.gui.kit.worker import Link
 from napari_svcm.gui.results.scale_axis import label_scales
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.display import MeshDisplay, position
-from napari_svcm.gui.scene.layers import Map
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, position
+from napari_svcm.gui.scene.canvas.layers import Map
 from napari_svcm.gui.scene.series import SERIES_SLOTS, ResultMaps
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.io.anatomy.regions import region_at

@@ -1,1 +1,1 @@
-"""The session, and what it draws: layers, camera and colours."""
+"""The session, and the maps of its cohort and result."""

@@ -2,7 +2,8 @@
 
 from textwrap import wrap
 
-from napari_svcm.gui.scene.layers import BACKDROPS, FOUND_SLOTS, RESULT_SLOTS, Board, slot_of
+from napari_svcm.gui.scene.canvas.board import Board
+from napari_svcm.gui.scene.canvas.layers import BACKDROPS, FOUND_SLOTS, RESULT_SLOTS, slot_of
 from napari_svcm.gui.scene.series import SERIES_SLOTS, ResultMaps
 
 _WIDTH = 56  # letters

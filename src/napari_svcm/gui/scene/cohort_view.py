@@ -14,10 +14,11 @@ from napari_svcm.data.cohort import Cohort
 from napari_svcm.data.measures import labelled
 from napari_svcm.data.table import ID, as_text, column_kinds
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.camera import Camera
-from napari_svcm.gui.scene.display import Display, MeshDisplay
-from napari_svcm.gui.scene.layers import Board, Map, lazy_stack
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.board import Board
+from napari_svcm.gui.scene.canvas.camera import Camera
+from napari_svcm.gui.scene.canvas.display import Display, MeshDisplay
+from napari_svcm.gui.scene.canvas.layers import Map, lazy_stack
 
 _CAPTION_COLUMNS = 3
 

@@ -19,7 +19,7 @@ from napari_svcm.data.lengths import length_unit
 from napari_svcm.data.table import ID, choose_column, keep_rows, unique_labels, with_ids
 from napari_svcm.data.wording import counted, listing
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene.display import (
+from napari_svcm.gui.scene.canvas.display import (
     AXES,
     Display,
     MeshDisplay,
@@ -27,7 +27,7 @@ from napari_svcm.gui.scene.display import (
     VolumeDisplay,
     display_of,
 )
-from napari_svcm.gui.scene.layers import tag_in
+from napari_svcm.gui.scene.canvas.layers import tag_in
 from napari_svcm.io.matching.rows import NO_IMAGE, match_rows
 
 GridDisplay = VolumeDisplay | PictureDisplay

@@ -11,10 +11,12 @@ from napari_svcm.gui.kit.messages import agrees
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, ask_where
 from napari_svcm.gui.kit.worker import Link
-from napari_svcm.gui.scene.display import MeshDisplay, display_of
-from napari_svcm.gui.scene.layers import COHORT_SLOTS, RESULT_SLOTS, LayerData, layer_data
+from napari_svcm.gui.scene.canvas.display import MeshDisplay, display_of
+from napari_svcm.gui.scene.canvas.layers import COHORT_SLOTS, RESULT_SLOTS, LayerData, layer_data
 from napari_svcm.gui.scene.series import ResultMaps, anatomy_of
 from napari_svcm.gui.scene.session import Session, opening_maps
+from napari_svcm.inference.clusters import threshold
+from napari_svcm.io.anatomy.regions import atlas_of
 from napari_svcm.io.folders import MANIFEST
 from napari_svcm.io.results import load, save
 from napari_svcm.report.html import write_report
@@ -32,6 +34,9 @@ def read_result(path: Path, progress: Any = None, measure: str | None = None) ->
     if not tests:
         return ResultMaps.of(fit, display_of(fit.space), progress=progress, measure=measure)
     test = tests[-1]
+    corrections = list(test.corrections.values())
+    if corrections and not any(each.clustering for each in corrections):
+        threshold(corrections[-1], atlas=atlas_of(fit))  # which it keeps, for the viewer to open on
     question = test.hypothesis.text, test.alternative, progress
     return ResultMaps.of(
         fit, display_of(fit.space), *question, measure=test.fit.measure, joint=bool(test.fit.measures)

@@ -9,10 +9,10 @@ from napari_svcm.core.machine.job import Progress
 from napari_svcm.data.space import unmask
 from napari_svcm.design.hypothesis import Hypothesis, hypothesis_of
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.colours import Look
-from napari_svcm.gui.scene.display import Display, MeshDisplay, VolumeDisplay
-from napari_svcm.gui.scene.layers import NO_INTENT, Intent, Map
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.colours import Look
+from napari_svcm.gui.scene.canvas.display import Display, MeshDisplay, VolumeDisplay
+from napari_svcm.gui.scene.canvas.layers import NO_INTENT, Intent, Map
 from napari_svcm.inference.peaks import critical_height, measures_apart
 from napari_svcm.io.anatomy.underlay import underlay_of
 from napari_svcm.model.findings import Corrected, Test, Thresholded
@@ -137,6 +137,15 @@ class ResultMaps:
         own = self.test
         same = (test.hypothesis.text, test.alternative) == (own.hypothesis.text, own.alternative)
         return same and test.fit is own.fit
+
+    def latest_clusters(self) -> Thresholded | None:
+        """Those that this question has already, as a reopened result may."""
+        tests = [test for test in self.fit.tests if self.asks(test)]
+        sources: list[Test | Corrected] = [
+            *tests,
+            *(each for test in tests for each in test.corrections.values()),
+        ]
+        return next(filter(None, (source.clustering for source in reversed(sources))), None)
 
     def at(self, slot: str, scale: int, alpha: float | None = None) -> Map:
         """With `alpha`, whatever has a larger p is NaN, so the threshold is exact."""

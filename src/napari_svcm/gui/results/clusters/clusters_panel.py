@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import numpy as np
 from magicgui import widgets as mg
 
 from napari_svcm.gui.kit.signals import Signals
@@ -130,13 +129,7 @@ class ClustersPanel(Box):
                 f"The clusters of {test.meaning} are ready. Choose that test again to see them."
             )
             return
-        session.set_scale(test.scale)
-        yield
-        session.set_found(found)
-        yield
-        if len(found.peaks) and session.found is found:
-            session.show("significant statistic")
-            session.go_to(int(found.peaks[np.abs(found.table[test.kind]).argmax()]))
+        yield from session.present_found(found)
 
     def _rename(self) -> None:
         """The same clusters, in the regions of another atlas."""
@@ -155,13 +148,8 @@ class ClustersPanel(Box):
         link.show(lambda: step() if self.found is found else None)
 
     def _recall(self) -> None:
-        """The clusters that this hypothesis has already, as a reopened result may."""
         maps = self._session.maps
-        tests = [test for test in maps.fit.tests if maps.asks(test)] if maps else []
-        made = [test.clustering for test in tests] + [
-            each.clustering for test in tests for each in test.corrections.values()
-        ]
-        if found := next(filter(None, reversed(made)), None):
+        if found := maps.latest_clusters() if maps else None:
             self._put(found)
         self._session.set_found(found)
 

@@ -6,8 +6,8 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_svcm.gui.kit.widgets import Rows
-from napari_svcm.gui.scene import colours
-from napari_svcm.gui.scene.display import Display, position
+from napari_svcm.gui.scene.canvas import colours
+from napari_svcm.gui.scene.canvas.display import Display, position
 
 MOST_CLUSTERS = 200
 

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_svcm.gui.kit.plots import Plot
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Note
-from napari_svcm.gui.scene.colours import BLUE
+from napari_svcm.gui.scene.canvas.colours import BLUE
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.model.findings import Corrected, Thresholded
 from napari_svcm.model.threshold import Threshold

@@ -8,9 +8,9 @@ from qtpy.QtGui import QColor, QImage, QPainter
 from qtpy.QtWidgets import QWidget
 
 from napari_svcm.gui.results.planes.slices import colours_of
-from napari_svcm.gui.scene.colours import as_hex, labels
-from napari_svcm.gui.scene.display import MeshDisplay
-from napari_svcm.gui.scene.layers import slot_of
+from napari_svcm.gui.scene.canvas.colours import as_hex, labels
+from napari_svcm.gui.scene.canvas.display import MeshDisplay
+from napari_svcm.gui.scene.canvas.layers import slot_of
 from napari_svcm.gui.scene.session import Session
 
 CROSSHAIR = "#35b56a"

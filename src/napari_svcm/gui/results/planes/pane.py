@@ -10,10 +10,10 @@ from qtpy.QtWidgets import QWidget
 from napari_svcm.gui.kit.widgets import tooltip
 from napari_svcm.gui.results.planes.marks import CROSSHAIR, GAP, ink_on
 from napari_svcm.gui.results.planes.slices import slice_of
-from napari_svcm.gui.scene.camera import PLANES, ends_of
-from napari_svcm.gui.scene.colours import as_hex
-from napari_svcm.gui.scene.display import VolumeDisplay
-from napari_svcm.gui.scene.layers import slot_of
+from napari_svcm.gui.scene.canvas.camera import PLANES, ends_of
+from napari_svcm.gui.scene.canvas.colours import as_hex
+from napari_svcm.gui.scene.canvas.display import VolumeDisplay
+from napari_svcm.gui.scene.canvas.layers import slot_of
 from napari_svcm.gui.scene.session import Session
 
 _MARGIN = 20  # pixels at each side, for the letters

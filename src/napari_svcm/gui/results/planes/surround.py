@@ -10,8 +10,8 @@ from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.worker import once_timer
 from napari_svcm.gui.results.planes.marks import ColourBar, Crosshair
 from napari_svcm.gui.results.planes.pane import Pane
-from napari_svcm.gui.scene.camera import PLANES
-from napari_svcm.gui.scene.display import VolumeDisplay
+from napari_svcm.gui.scene.canvas.camera import PLANES
+from napari_svcm.gui.scene.canvas.display import VolumeDisplay
 from napari_svcm.gui.scene.session import Session
 
 _SHARE = 0.36  # of the height, for the two panes

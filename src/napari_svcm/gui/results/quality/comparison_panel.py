@@ -4,7 +4,7 @@ from napari_svcm.checks.comparison import GAUSSIAN, LEAST_SQUARES, Comparison, c
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import WARNING, Box, Note, Rows, button, row, whole_number
 from napari_svcm.gui.kit.worker import Link
-from napari_svcm.gui.scene.display import length
+from napari_svcm.gui.scene.canvas.display import length
 from napari_svcm.gui.scene.session import Session
 
 _ABOUT = (

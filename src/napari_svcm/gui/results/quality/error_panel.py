@@ -9,7 +9,7 @@ from napari_svcm.gui.kit.plots import Plot
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Note
 from napari_svcm.gui.results.scale_axis import label_scales
-from napari_svcm.gui.scene.colours import BLUE, RED
+from napari_svcm.gui.scene.canvas.colours import BLUE, RED
 from napari_svcm.gui.scene.series import ResultMaps
 from napari_svcm.gui.scene.session import Session
 

@@ -4,8 +4,8 @@ from napari_svcm.checks.null_check import ALPHAS, NullCheck, null_check
 from napari_svcm.gui.kit.signals import Signals
 from napari_svcm.gui.kit.widgets import Box, Note, Rows, button, row, whole_number
 from napari_svcm.gui.kit.worker import Link
-from napari_svcm.gui.scene.colours import Look
-from napari_svcm.gui.scene.layers import Map
+from napari_svcm.gui.scene.canvas.colours import Look
+from napari_svcm.gui.scene.canvas.layers import Map
 from napari_svcm.gui.scene.session import Session
 
 _ABOUT = "Adds a random covariate to the model many times. About 5% of its tests should have p under 0.05."

@@ -15,8 +15,8 @@ from napari_svcm.gui.kit.widgets import WARNING, Box, Choice, Note, row
 from napari_svcm.gui.results.quality.comparison_panel import ComparisonPanel
 from napari_svcm.gui.results.quality.error_panel import ErrorPanel
 from napari_svcm.gui.results.quality.null_panel import NullPanel
-from napari_svcm.gui.scene.colours import BLUE, GREEN, RED
-from napari_svcm.gui.scene.display import length
+from napari_svcm.gui.scene.canvas.colours import BLUE, GREEN, RED
+from napari_svcm.gui.scene.canvas.display import length
 from napari_svcm.gui.scene.session import Session
 from napari_svcm.model.result import Fit
 

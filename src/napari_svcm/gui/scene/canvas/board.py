@@ -1,117 +1,37 @@
-"""Maps as napari layers. Each kind of map has one slot, whose layer is reused, so the list stays short."""
+"""The plugin's layers in one viewer. A slot's layer is reused, so the list stays short."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
 from typing import Any
-from uuid import uuid4
 
-import dask.array as da
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Surface
 from psygnal import Signal
 
-from napari_svcm.data.gather import Source
 from napari_svcm.gui.kit.worker import once_timer
-from napari_svcm.gui.scene.colours import Look, labels, vertex_colours
-from napari_svcm.gui.scene.display import Display, MeshDisplay
-
-LayerData = tuple[Any, dict[str, Any], str]
-Intent = tuple[str, tuple[float, ...]]  # what a file tells other programs: its NIfTI name, and any df
-NO_INTENT: Intent = ("NONE", ())
-
-COHORT_SLOTS = ("coverage", "mean", "subjects", "mask")
-SUBJECT_SLOTS = ("observed", "predicted", "subject map")  # one subject's, shown side by side
-FOUND_SLOTS = ("significant", "significant effect", "significant statistic", "driver", "clusters")
-RESULT_SLOTS = (
-    "anatomy",
-    *SUBJECT_SLOTS,
-    *("null", "truth", "diagnostic", "compared", "backdrop", "sd", "statistic", "p", "beta"),
-    *FOUND_SLOTS,
-    "weights",
+from napari_svcm.gui.scene.canvas.colours import Look
+from napari_svcm.gui.scene.canvas.display import Display, MeshDisplay, VolumeDisplay
+from napari_svcm.gui.scene.canvas.layers import (
+    COHORT_SLOTS,
+    KEY,
+    RESULT_SLOTS,
+    Map,
+    data_of,
+    from_the_top,
+    layer_data,
+    paint,
+    plain,
+    set_limits,
+    slot_of,
+    tag_of,
 )
-BACKDROPS = ("mean", "anatomy", "backdrop")
+
 _STACKING = (*COHORT_SLOTS, *RESULT_SLOTS)  # from the bottom up
 _RELIGHT_MS = 60  # after a mesh stops turning
 _THUMBNAIL_MS = 500  # after a map stops changing
 _WORTH_KEEPING = ("beta", "statistic", "clusters", "mask")  # when another result is opened
-_KEY = "napari-svcm"
-
-
-@dataclass(frozen=True, eq=False)
-class Map:
-    """Values on a cohort's own grid or mesh, or a source of one image a subject. No `look` means labels."""
-
-    slot: str
-    name: str
-    values: Any
-    look: Look | None
-    intent: Intent = NO_INTENT
-    note: str = ""  # for the caption
-    key: tuple[str, ...] = ()  # what the labels from 1 up stand for
-
-
-@dataclass(eq=False)
-class Tag:
-    """Kept in a layer's metadata. `offer` is a cohort or result that a reader hands to the docks."""
-
-    display: Display
-    slot: str = ""
-    offer: Any = None
-    intent: Intent = NO_INTENT
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Tag":
-        return Tag(self.display)  # a duplicated layer is the user's own, and stays as it is
-
-
-def tag_of(layer: Layer) -> Tag | None:
-    return tag_in(layer.metadata)
-
-
-def tag_in(metadata: dict[str, Any]) -> Tag | None:
-    tag = metadata.get(_KEY)
-    return tag if isinstance(tag, Tag) else None
-
-
-def layer_data(content: Map, display: Display, visible: bool = True, offer: Any = None) -> LayerData:
-    data = _data(content, display)
-    options = display.placement()
-    if not isinstance(display, MeshDisplay) and data.ndim > display.ndim:
-        options = _with_leading_axis(options)
-    options.update(
-        name=_plain(content.name),
-        visible=visible,
-        metadata={_KEY: Tag(display, content.slot, offer, content.intent)},
-    )
-    if content.look:
-        options.update(colormap=content.look.colormap, contrast_limits=content.look.limits)
-    if isinstance(display, MeshDisplay):
-        options.setdefault("contrast_limits", (0, 1))
-        paint = _paint(data[2], content.look, content.slot, display.shade((0, 0, 1)))
-        return data, {**options, "vertex_colors": paint, "shading": "none"}, "surface"
-    if content.look is None:
-        return (
-            data,
-            {**options, "colormap": labels(), "opacity": 0.3 if content.slot == "mask" else 1.0},
-            "labels",
-        )
-    if content.slot in BACKDROPS:  # in 3D it must leave no depth, which would hide the clusters within it
-        options.update(blending="translucent_no_depth")
-    return data, {**options, "rgb": False}, "image"
-
-
-def lazy_stack(source: Source, display: Any, dtype: Any = np.float32) -> da.Array:
-    """One array with subjects first, of which only the image on view is read."""
-    read = lru_cache(4)(lambda row: display.shown(np.asarray(source.read(row), dtype))[None])
-    return da.map_blocks(
-        lambda block_id=None: read(block_id[0]),
-        chunks=((1,) * len(source), *((size,) for size in display.shape)),
-        meta=np.empty((0,) * (display.ndim + 1), dtype),
-        name=f"subjects-{uuid4().hex}",
-    )
 
 
 class Board:
@@ -146,9 +66,9 @@ class Board:
             tag.display, tag.intent = display, content.intent
             same_shape = isinstance(layer, Image) and content.slot in RESULT_SLOTS
             with self._quietly(layer) if same_shape else nullcontext():
-                layer.data = _data(content, display)
+                layer.data = data_of(content, display)
             if previous is None or previous.name != content.name:
-                layer.name = _plain(content.name)
+                layer.name = plain(content.name)
             if content.look and (previous is None or previous.look is not content.look):
                 if layer.colormap.name != getattr(content.look.colormap, "name", content.look.colormap):
                     layer.colormap = content.look.colormap
@@ -169,7 +89,7 @@ class Board:
 
     def front(self) -> Layer | None:
         """The map that is seen, whoever made it and however it came to be on top."""
-        maps = (layer for layer in self._layers[::-1] if isinstance(layer, Image | Labels | Surface))
+        maps = (layer for layer in from_the_top(self._layers) if isinstance(layer, Image | Labels | Surface))
         return next((layer for layer in maps if layer.visible and slot_of(layer) != "weights"), None)
 
     def tuck_under(self, layer: Layer) -> None:
@@ -220,7 +140,7 @@ class Board:
             self._contents.pop(slot, None)
         for layer in self._layers:
             if layer is not sparing and (tag := tag_of(layer)) and tag.slot in slots:
-                layer.metadata[_KEY] = replace(tag, slot="")
+                layer.metadata[KEY] = replace(tag, slot="")
                 layer.visible, layer.name = False, f"{layer.name} (earlier)"
                 if tag.slot not in _WORTH_KEEPING:
                     self._spent.append(layer)
@@ -241,7 +161,7 @@ class Board:
         for content in contents:
             self._contents[content.slot], self._displays[content.slot] = content, display
             if (layer := self.get(content.slot)) is not None:
-                layer.name = _plain(content.name)
+                layer.name = plain(content.name)
 
     def tidy(self) -> None:
         """After a reader has added layers on top: clear away what they replace, and restack."""
@@ -294,7 +214,7 @@ class Board:
         if tag and isinstance(tag.display, MeshDisplay) and (content or not slot):
             look = None if content and content.look is None else Look(layer.colormap, layer.contrast_limits)
             shade = tag.display.shade(self._camera.view_direction)
-            layer.vertex_colors = _paint(layer.vertex_values, look, slot, shade, self.ground)
+            layer.vertex_colors = paint(layer.vertex_values, look, slot, shade, self.ground)
 
     def _on_turn(self) -> None:
         self._turning.start(_RELIGHT_MS)
@@ -305,46 +225,9 @@ class Board:
                 self._dress(layer)
 
 
-def _paint(
-    values: np.ndarray, look: Look | None, slot: str, shade: np.ndarray, ground: Any = None
-) -> np.ndarray:
-    colours = vertex_colours(values, look, overlay=slot == "weights", ground=ground)
-    colours[:, :3] *= shade[:, None]
-    return colours
-
-
-def set_limits(layer: Layer, limits: tuple[float, float]) -> None:
-    layer.contrast_limits = limits
-    layer.contrast_limits_range = limits
-
-
-def slot_of(layer: Layer) -> str:
-    tag = tag_of(layer)
-    return tag.slot if tag else ""
-
-
-def _data(content: Map, display: Display) -> Any:
-    if isinstance(display, MeshDisplay):
-        values = display.shown(np.asarray(content.values, np.float32))
-        return display.vertices, display.faces, values if content.look else np.nan_to_num(values)
-    if isinstance(content.values, da.Array):
-        return content.values
-    # Small integers keep napari from running parallel kernels of its own beside ours.
-    dtype = np.float32 if content.look else np.min_scalar_type(int(content.values.max()))
-    return display.shown(content.values.astype(dtype, copy=content.look is None))  # labels can be painted
-
-
 def _interchangeable(old: Display, new: Display) -> bool:
+    """Whether one layer can serve both. A new one takes a quarter of a second, and dropping one more."""
+    if isinstance(old, VolumeDisplay) and isinstance(new, VolumeDisplay):
+        return old.space is new.space and (old.unit, old.per_mm) == (new.unit, new.per_mm)
     both_meshes = isinstance(old, MeshDisplay) and isinstance(new, MeshDisplay)
     return old is new or (both_meshes and old.space is new.space)
-
-
-def _with_leading_axis(placement: dict[str, Any]) -> dict[str, Any]:
-    label = str(-len(placement["units"]) - 1)  # napari's default, which leaves the slider's label to us
-    leading = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": label}
-    return {key: (leading[key], *value) if key in leading else value for key, value in placement.items()}
-
-
-def _plain(name: str) -> str:
-    """napari shows a layer's name in a tooltip, which would take a tag for HTML."""
-    return re.sub(r"<(?=\s*[/!?]?[A-Za-z][^>]*>)", "\u2039", name).replace("&lt;", "\u2039")

@@ -6,8 +6,9 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Layer
 
-from napari_svcm.gui.scene.camera import Camera
-from napari_svcm.gui.scene.layers import Board, slot_of
+from napari_svcm.gui.scene.canvas.board import Board
+from napari_svcm.gui.scene.canvas.camera import Camera
+from napari_svcm.gui.scene.canvas.layers import slot_of
 
 
 class Panes:

@@ -9,8 +9,8 @@ from napari.components.overlays import TextOverlay
 from psygnal import EmitLoopError
 
 from napari_svcm.data.sides import sides_known
-from napari_svcm.gui.scene.display import Display, MeshDisplay
-from napari_svcm.gui.scene.layers import tag_of
+from napari_svcm.gui.scene.canvas.display import Display, MeshDisplay
+from napari_svcm.gui.scene.canvas.layers import from_the_top, tag_of
 
 # The order of the axes (S, A, R): sliced, vertical, horizontal.
 PLANES = {"Axial": (0, 1, 2), "Coronal": (1, 0, 2), "Sagittal": (2, 0, 1)}
@@ -135,7 +135,7 @@ class Camera:
     def mark_sides(self) -> None:
         """Worked out from the camera, so that they stay true however napari's own buttons turn it."""
         dims = self._viewer.dims
-        tags = (tag_of(layer) for layer in self._viewer.layers[::-1] if layer.visible)
+        tags = (tag_of(layer) for layer in from_the_top(self._viewer.layers) if layer.visible)
         display = next((tag.display for tag in tags if tag), None)
         pairs = [("", ""), ("", "")]
         for place, direction in enumerate(self.screen_axes() if display and dims.ndim >= 3 else ()):

@@ -9,8 +9,8 @@ from napari.components import ViewerModel
 from psygnal import Signal
 
 from napari_svcm.errors import InputError
-from napari_svcm.gui.scene.camera import Camera
-from napari_svcm.gui.scene.display import Display, MeshDisplay, in_xyz
+from napari_svcm.gui.scene.canvas.camera import Camera
+from napari_svcm.gui.scene.canvas.display import Display, MeshDisplay, in_xyz
 
 _DRAG_PIXELS = 4
 

@@ -1,0 +1,1 @@
+"""Maps as layers, and where the viewer looks. It knows nothing of fits."""
