@@ -177,7 +177,7 @@ def test_the_caption_and_the_maps_survive_the_layer_list(bench, tmp_path, monkey
     assert bench.session.keeping.displaced is None
 
 
-def test_a_corrected_result_opens_on_what_is_significant_with_no_dock(bench, tmp_path):
+def test_a_corrected_result_opens_on_what_is_significant(bench, tmp_path):
     fit = phantom()
     corrected = svcm.correct(fit.test("group"), "bonferroni")
     svcm.save(fit, tmp_path / "saved")
@@ -187,6 +187,8 @@ def test_a_corrected_result_opens_on_what_is_significant_with_no_dock(bench, tmp
     assert [layer.name for layer in bench.viewer.layers if layer.visible][-1] == name
     assert np.array_equal(np.isfinite(bench.stored(name)), corrected.p <= 0.05)
     assert (corrected.p <= 0.05).flat[bench.session.cursor.location]
+    (dock,) = bench.viewer.window.dock_widgets.values()
+    assert dock.surround.bar.isVisible()
 
 
 def test_another_fit_and_the_slider_make_no_layers_or_lists(bench, monkeypatch):

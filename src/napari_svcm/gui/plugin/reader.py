@@ -65,7 +65,10 @@ def read(path: str | list[str]) -> list[Any]:
             return _NO_LAYERS
         if any(each.numbered for each in contents.sets):
             open_dock(viewer, "Analysis")  # numbered images may be subjects, and it offers their layers
-    return read_one(folder)
+    layers = read_one(folder)
+    if _is_result(folder) and viewer is not None:
+        open_dock(viewer, "Results")  # which has the slider, the planes and the colour bar
+    return layers
 
 
 def read_one(path: Path) -> list[LayerData]:
