@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import nibabel as nib
@@ -38,6 +39,8 @@ def warm_up(*, mesh: bool = False, reach: float | None = REACH, local: bool = Fa
     cohort = svcm.Cohort.from_arrays(
         dict(zip("ab", values, strict=True)), pd.DataFrame({"x": range(8)}), mesh=surface
     )
+    for reader in ("cohort", "formats.volumes.nifti", "formats.gifti"):
+        import_module(f"napari_svcm.io.{reader}")
     svcm.fit(cohort, "x + b" if local else "x", reach=reach).test("x").p.min()
 
 

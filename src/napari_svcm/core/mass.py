@@ -72,7 +72,7 @@ def pieces(items: np.ndarray, neighbours: int, row_bytes: int, job: Job, each: i
     longest = min(_PIECE_NEIGHBOURS // neighbours, _LONGEST_PIECE, affordable) // each
     cut = []
     while len(items):
-        share = len(items) // (2 * job.threads) if job.threads > 1 else len(items)
+        share = len(items) // job.threads
         size = max(min(share, longest), _SHORTEST_PIECE // each)
         cut.append(items[:size])
         items = items[size:]

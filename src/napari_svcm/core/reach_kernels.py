@@ -68,7 +68,10 @@ class Room(NamedTuple):
     @classmethod
     def sized(cls, stencil: Stencil, width: int = 0) -> "Room":
         size = len(stencil.offsets) * TILE
-        return cls(aligned((size,), np.int32), *map(aligned, ((size,), (size,), (TILE,), (1, width))))
+        block = aligned((3 * size + TILE + width,))
+        members, differences, weights = block[: 3 * size].reshape(3, size)
+        rest = block[3 * size :]
+        return cls(members.view(np.int32), differences, weights, rest[:TILE], rest[TILE:].reshape(1, width))
 
 
 @inner_kernel

@@ -1,6 +1,7 @@
 """Paths and bytes, with failures turned into messages that name the file."""
 
 import bz2
+import gzip
 import os
 import unicodedata
 from collections.abc import Iterator
@@ -84,6 +85,13 @@ def is_compressed(path: Path) -> bool:
 def open_bytes(path: Path) -> IO[bytes]:
     """The file's content, decompressed if it is compressed, whatever its name says."""
     return (_opener(path) or open)(path, "rb")
+
+
+def read_start(path: Path, count: int) -> bytes:
+    """The first bytes of the content. The fast gzip reader would fetch half a megabyte for them."""
+    opener = _opener(path)
+    with (gzip.open if opener is igzip.open else opener or open)(path, "rb") as file:
+        return bytes(file.read(count))
 
 
 def _opener(path: Path) -> Any:

@@ -1,6 +1,7 @@
 """A cohort's files as a source of images, with every header checked before any voxel is read."""
 
 import os
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,6 +25,7 @@ from napari_svcm.io.meshes import SIDES, VertexFile, side_of
 
 Values = VertexFile | LoadedValues | Dense
 File = TypeVar("File", bound=ImageFile | Values)
+_SLOW_SECONDS, _SLOW_FILES = 0.003, 4  # past this many slow headers and a quarter of all, threads take over
 
 
 class _Files:
@@ -211,7 +213,16 @@ def _open_each(
             return str(error)
         return file if file.count == 1 else f"{file.path} holds {file.count} images, where a subject has one."
 
-    results = job.map(attempt, range(len(paths)))
+    # Headers are parsed in Python, where threads only hinder each other, unless they wait for a disk.
+    results: list[Any] = []
+    slow = 0
+    while len(results) < len(paths) and slow < _SLOW_FILES + len(results) // 4:
+        start = time.perf_counter()
+        results.append(attempt(len(results)))
+        slow += time.perf_counter() - start > _SLOW_SECONDS
+        job.report(len(results) / len(paths))
+    with job.part(len(results), max(len(paths), 1), width=len(paths) - len(results)):
+        results += job.map(attempt, range(len(results), len(paths)))
     return [r for r in results if not isinstance(r, str)], [r for r in results if isinstance(r, str)]
 
 

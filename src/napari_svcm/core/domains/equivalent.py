@@ -1,11 +1,16 @@
 """The coefficients c of the local linear fit on a grid, from the kernel-weighted moments of the mask."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 
 from napari_svcm.core.domains.local_plane import solve_plane
 from napari_svcm.core.machine.job import Job, chunks
 from napari_svcm.core.machine.lanes import kernel
+
+Taps = tuple[np.ndarray, np.ndarray, np.ndarray]  # a separable kernel along x, y and z
 
 _SLAB_VOXELS = 1 << 16
 _SHORT_AXIS = 48  # up to here, building a sparse matrix takes longer than using a dense one
@@ -24,20 +29,23 @@ _POWERS = (
 )
 
 
-def equivalent_kernel(
-    index: np.ndarray, taps: tuple[np.ndarray, ...], slices: np.ndarray, job: Job
+def equivalent_kernels(
+    index: np.ndarray, kernels: Sequence[Taps], slices: np.ndarray, job: Job
 ) -> np.ndarray:
-    """(N, 4), for the locations that `index` numbers. It is 0 but at the x in `slices`."""
+    """(kernels, N, 4), for the locations that `index` numbers. It is 0 but at the x in `slices`."""
     nx, ny, nz = index.shape
     if nx == 1 and ny > 1:  # a 2D image is cut into slabs along y
-        turned = equivalent_kernel(index.reshape(ny, 1, nz), (taps[1], taps[0], taps[2]), np.arange(ny), job)
-        return turned.take([0, 2, 1, 3], axis=1)
-    over_x, over_y, over_z = map(_moment_matrices, taps, index.shape)
-    out = np.zeros((index.max() + 1, 4), np.float32)
+        swapped = [(y, x, z) for x, y, z in kernels]
+        return equivalent_kernels(index.reshape(ny, 1, nz), swapped, np.arange(ny), job).take(
+            [0, 2, 1, 3], axis=2
+        )
+    matrices = [list(map(_moment_matrices, taps, index.shape)) for taps in kernels]
+    out = np.zeros((len(kernels), index.max() + 1, 4), np.float32)
 
-    def work(chunk: slice) -> None:
-        slab = slices[chunk]
-        reached = slice(max(slab[0] - len(taps[0]) // 2, 0), min(slab[-1] + len(taps[0]) // 2 + 1, nx))
+    def work(task: tuple[int, slice]) -> None:
+        number, slab = task[0], slices[task[1]]
+        (over_x, over_y, over_z), reach = matrices[number], len(kernels[number][0]) // 2
+        reached = slice(max(slab[0] - reach, 0), min(slab[-1] + reach + 1, nx))
         inside = (index[reached] >= 0).reshape(-1, ny * nz).astype(float)
         # Each axis comes first in its turn: (x, y, z), then (y, z, x), then (z, x, y).
         planes = [(matrix[slab][:, reached] @ inside).T.reshape(ny, -1) for matrix in over_x]
@@ -45,9 +53,10 @@ def equivalent_kernel(
             (x, y): (over_y[y] @ planes[x]).T.reshape(nz, -1).copy() for x in range(3) for y in range(3 - x)
         }
         sums = tuple((over_z[z] @ lines[x, y]).ravel() for x, y, z in _POWERS)
-        _solve_planes(index[slab].transpose(2, 0, 1).ravel(), sums, out)
+        _solve_planes(index[slab].transpose(2, 0, 1).ravel(), sums, out[number])
 
-    job.map(work, chunks(len(slices), _SLAB_VOXELS // (ny * nz)))
+    with job.part(0, 1, width=0):
+        job.map(work, list(product(range(len(kernels)), chunks(len(slices), _SLAB_VOXELS // (ny * nz)))))
     return out
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_svcm.core.domains import grid_kernels
 from napari_svcm.core.domains.domain import FixedKernel, Neighbourhood, gcv_scores
-from napari_svcm.core.domains.equivalent import equivalent_kernel
+from napari_svcm.core.domains.equivalent import Taps, equivalent_kernels
 from napari_svcm.core.domains.grid_kernels import BLOCK, GROUP
 from napari_svcm.core.domains.stencil import Stencil, Stride, grid_stencils
 from napari_svcm.core.machine.gathers import LANES
@@ -21,7 +21,6 @@ _PATCH = (8, 96)
 _NO_OUTPUT = np.empty((0, 0), np.float32)
 _GCV_VOXELS, _GCV_SLICES = 150_000, 60  # past both, the score is a mean over a third of the slices
 _GOLDEN = (5**0.5 - 1) / 2
-_Taps = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class GridDomain:
@@ -90,8 +89,7 @@ class GridDomain:
         taps = [self._taps(FixedKernel("triangle", bandwidth)) for bandwidth in bandwidths]
         slices = self._gcv_slices()
         count = np.count_nonzero(self._mask[slices])
-        with job.part(0, 1, width=0):
-            equivalents = [equivalent_kernel(self._index, each, slices, job) for each in taps]
+        equivalents = equivalent_kernels(self._index, taps, slices, job)
         errors = self._filter(residuals, list(zip(taps, equivalents, strict=True)), slices, None, job)
         leverages = np.array([equivalent[:, 0].sum(dtype=float) for equivalent in equivalents])
         return np.stack([errors / (count * residuals.columns), leverages / count], axis=1)
@@ -99,8 +97,7 @@ class GridDomain:
     def local_linear(self, images: Panels, bandwidth: float, job: Job) -> Panels:
         taps = self._taps(FixedKernel("triangle", bandwidth))
         fitted = images.zeros_like(job.memory)
-        with job.part(0, 1, width=0):
-            equivalent = equivalent_kernel(self._index, taps, self._slices, job)
+        (equivalent,) = equivalent_kernels(self._index, [taps], self._slices, job)
         self._filter(images, [(taps, equivalent)], self._slices, fitted, job)
         return fitted
 
@@ -125,7 +122,7 @@ class GridDomain:
     def _reach(self, radius: float) -> np.ndarray:
         return np.minimum(radius // self._spacing, np.array(self._mask.shape) - 1).astype(int)
 
-    def _taps(self, kernel: FixedKernel) -> _Taps:
+    def _taps(self, kernel: FixedKernel) -> Taps:
         along = zip(self._reach(kernel.reach), self._spacing, strict=True)
         x, y, z = (np.trim_zeros(kernel(np.arange(-reach, reach + 1) * step)) for reach, step in along)
         return x, y, z
@@ -159,7 +156,7 @@ class GridDomain:
     def _filter(
         self,
         images: Panels,
-        filters: list[tuple[_Taps, np.ndarray]],
+        filters: list[tuple[Taps, np.ndarray]],
         slices: np.ndarray,
         output: Panels | None,
         job: Job,
@@ -187,8 +184,10 @@ class GridDomain:
             (panel, span.start)
             for panel, part in enumerate(images.parts)
             for span in chunks(part.shape[1], BLOCK)
-        ]
-        return np.sum(job.map(work, blocks[: len(chunks(images.columns, BLOCK))]), axis=0)
+        ][: len(chunks(images.columns, BLOCK))]
+        if output:  # two blocks share a cache line, so they are not written at once
+            blocks = blocks[::2] + blocks[1::2]
+        return np.sum(job.map(work, blocks), axis=0)
 
 
 def _with_moments(taps: np.ndarray) -> np.ndarray:

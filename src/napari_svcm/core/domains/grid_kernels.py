@@ -9,10 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from napari_svcm.core.machine.lanes import allocating_kernel, fma, inlined, kernel, load, store, total, zeros
+from napari_svcm.core.machine.lanes import (
+    allocating_kernel,
+    fma,
+    inlined,
+    kernel,
+    load,
+    prefetch,
+    store,
+    total,
+    zeros,
+)
 
 BLOCK = 8  # images filtered together
 GROUP = 4  # voxels along z filtered together
+_AHEAD = 24  # rows: the processor does not fetch ahead for so small a piece of each
 _WIDE = BLOCK * GROUP
 
 
@@ -25,6 +36,7 @@ def unmask(panel: np.ndarray, column: int, index: np.ndarray, box: np.ndarray) -
             for z in range(nz):
                 d = index[x, y, z]
                 if d >= 0:
+                    prefetch(panel, (d + _AHEAD) * panel.shape[1] + column)
                     values = load(panel, d * panel.shape[1] + column, BLOCK)
                     store(box, ((x * ny + y) * box.shape[2] + z) * BLOCK, values)
 
@@ -119,6 +131,7 @@ def separable_fit(
                     left = load(box, x * sheet + y * row + (z + member) * BLOCK, BLOCK) - fit
                     squares = fma(left, left, squares)
                     if out.size:
+                        prefetch(out, (d + _AHEAD) * out.shape[1] + column)
                         store(out, d * out.shape[1] + column, fit)
             error += total(squares)
     return error

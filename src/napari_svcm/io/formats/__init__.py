@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_svcm.errors import InputError
-from napari_svcm.io.files import open_bytes, reading
+from napari_svcm.io.files import read_start, reading
 from napari_svcm.io.formats.unread import why_unread
 
 # What a file can hold, each by the name of the function that reads it.
@@ -149,8 +149,8 @@ def _signed(start: bytes, formats: list[Format]) -> Format | None:
 
 
 def first_bytes(path: Path) -> bytes:
-    with reading(path, "in a known format"), open_bytes(path) as file:
-        start = file.read(_START)
+    with reading(path, "in a known format"):
+        start = read_start(path, _START)
     if start.startswith(_POINTERS):
         raise InputError(f"{path} is only a pointer to a file. Fetch it with git-lfs or DataLad first.")
     return start
