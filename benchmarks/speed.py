@@ -19,6 +19,7 @@ from measures import seconds
 from workload import surface_cohort, volume_cohort
 
 REPEATS = 3
+THREAD_PAIRS = 15  # a fit is short, and a shared machine moves its time by a fifth
 TENFOLD_EDGE = 0.93  # mm: ten times the voxels of 2 mm
 
 
@@ -54,7 +55,6 @@ def main() -> None:
     turns = [  # so that a slow spell of the machine falls on all alike
         {
             "fit": measure("whole_fit"),
-            "serial": measure("whole_fit", threads=1),
             "by hand": {"seconds": measure("by_hand")},
             "nilearn": {"seconds": measure("nilearn_fit")},
             **{more: measure("whole_fit", more=more) for more in ("measure", "covariate", "gaps")},
@@ -79,15 +79,11 @@ def main() -> None:
         "GB",
         1.5,
     )
-    row(
-        "Two threads",
-        f"{whole:.3g} s",
-        f"one: {taken['serial']:.3g} s",
-        taken["serial"] / whole,
-        "x",
-        1.7,
-        True,
-    )
+    pairs = [
+        [measure("whole_fit", threads=count)["seconds"] for count in (1, 2)] for _ in range(THREAD_PAIRS)
+    ]
+    one, two = map(median, zip(*pairs, strict=True))
+    row("Two threads", f"{two:.3g} s", f"one: {one:.3g} s", one / two, "x", 1.7, at_least=True)
     ratio("Two measures, tested jointly", taken["measure"], "one", whole, 2.3)
     ratio("An image as a covariate", taken["covariate"], "none", whole, 2)
     ratio("A quarter of the images cut short", taken["gaps"], "none", whole, 2)
@@ -111,6 +107,8 @@ def main() -> None:
         large_cohorts(whole, fit["locations"])
 
     print("\n" + "; ".join(f"{stage} {part:.2f} s" for stage, part in fit["stages"].items()))
+    gains = sorted(one / two for one, two in pairs)
+    print(f"Two threads, pair by pair: {' '.join(f'{gain:.2f}' for gain in gains)}")
     for name, least in measure("machine_limit").items():
         print(
             f"By {name} alone a permutation needs {least:.3f} s: {least / taken['permutation']:.0%} of ours."

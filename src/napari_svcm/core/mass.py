@@ -15,7 +15,7 @@ from napari_svcm.core.mass_kernels import Maps, Room, Step
 
 CHUNK = 4096
 # Cancel is heard, and scratch pages are handed back, between pieces.
-_PIECE_NEIGHBOURS, _SHORTEST_PIECE, _LONGEST_PIECE = 1_500_000, 4096, 50_000
+_PIECE_NEIGHBOURS, _SHORTEST_PIECE, _LONGEST_PIECE = 1_500_000, 2048, 50_000
 _PIECES_SHARE_OF_MEMORY = 0.02
 NO_NOISE = np.empty(0)
 

@@ -1,5 +1,6 @@
 """Adaptive smoothing of one coefficient map as far as a Gaussian goes. `reach_kernels` has the equations."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 from typing import NamedTuple
@@ -99,10 +100,10 @@ class Reach:
         self.estimate = self._start
 
     def floors(self, *, keep: bool = False) -> Iterator[np.ndarray]:
-        """|A|^2 after each step that A has yet to take. Each is valid until the next is asked for."""
-        due, floor = self._taken[self._fixed_steps :], np.empty(len(self._start.beta))
+        """|A|^2 after each step that A has yet to take."""
+        due = self._taken[self._fixed_steps :]
         for number, before in enumerate(due, start=1):
-            floor[:] = 0
+            floor = np.zeros(len(self._start.beta))
             with self._job.part(number - 1, len(due)):
                 sums = Sums(_UNUSED, _UNUSED, floor, _UNUSED)
                 self._fixed = self._sweep(before, self._fixed, sums, None, keep=keep or number < len(due))
@@ -159,8 +160,7 @@ class Reach:
                 floor = np.zeros(len(variance))
                 floor[wanted] = self._floor_at(wanted, self._taken)
                 return floor
-        *_, floor = self.floors(keep=everywhere)
-        return floor
+        return deque(self.floors(keep=everywhere), maxlen=1).pop()
 
     def _floor_at(self, locations: np.ndarray, steps: list[Before]) -> list[float]:
         traced = (weights_at(int(location), steps) for location in locations)

@@ -93,5 +93,5 @@ def memory_needed(subjects: int, locations: int, terms: int, settings: Settings)
     """Bytes that a fit takes beside its cohort, in memory or in scratch files."""
     reaching = settings.reach is not None
     scales = _USUAL_SCALES if reaching else settings.steps + 1 if settings.adaptive else 2
-    copies = 2 + (settings.method in ("paper", "lce")) + (settings.groups is not None) + reaching
+    copies = 2 + (settings.method in ("paper", "lce")) + (settings.groups is not None)
     return locations * (4 * (copies * subjects + min(subjects, 192)) + terms * (12 * scales + 9) + 200)

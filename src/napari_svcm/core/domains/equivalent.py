@@ -4,29 +4,14 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
 from napari_svcm.core.domains.local_plane import solve_plane
 from napari_svcm.core.machine.job import Job, chunks
-from napari_svcm.core.machine.lanes import kernel
+from napari_svcm.core.machine.lanes import allocating_kernel, inner_kernel
 
 Taps = tuple[np.ndarray, np.ndarray, np.ndarray]  # a separable kernel along x, y and z
 
 _SLAB_VOXELS = 1 << 16
-_SHORT_AXIS = 48  # up to here, building a sparse matrix takes longer than using a dense one
-# The powers of the offsets along x, y and z, in the order that `solve_plane` takes their sums.
-_POWERS = (
-    (0, 0, 0),
-    (1, 0, 0),
-    (0, 1, 0),
-    (0, 0, 1),
-    (2, 0, 0),
-    (1, 1, 0),
-    (1, 0, 1),
-    (0, 2, 0),
-    (0, 1, 1),
-    (0, 0, 2),
-)
 
 
 def equivalent_kernels(
@@ -36,53 +21,67 @@ def equivalent_kernels(
     nx, ny, nz = index.shape
     if nx == 1 and ny > 1:  # a 2D image is cut into slabs along y
         swapped = [(y, x, z) for x, y, z in kernels]
-        return equivalent_kernels(index.reshape(ny, 1, nz), swapped, np.arange(ny), job).take(
-            [0, 2, 1, 3], axis=2
-        )
-    matrices = [list(map(_moment_matrices, taps, index.shape)) for taps in kernels]
+        turned = equivalent_kernels(index.reshape(ny, 1, nz), swapped, np.arange(ny), job)
+        return turned.take([0, 2, 1, 3], axis=2)
     out = np.zeros((len(kernels), index.max() + 1, 4), np.float32)
 
     def work(task: tuple[int, slice]) -> None:
-        number, slab = task[0], slices[task[1]]
-        (over_x, over_y, over_z), reach = matrices[number], len(kernels[number][0]) // 2
-        reached = slice(max(slab[0] - reach, 0), min(slab[-1] + reach + 1, nx))
-        inside = (index[reached] >= 0).reshape(-1, ny * nz).astype(float)
-        # Each axis comes first in its turn: (x, y, z), then (y, z, x), then (z, x, y).
-        planes = [(matrix[slab][:, reached] @ inside).T.reshape(ny, -1) for matrix in over_x]
-        lines = {
-            (x, y): (over_y[y] @ planes[x]).T.reshape(nz, -1).copy() for x in range(3) for y in range(3 - x)
-        }
-        sums = tuple((over_z[z] @ lines[x, y]).ravel() for x, y, z in _POWERS)
-        _solve_planes(index[slab].transpose(2, 0, 1).ravel(), sums, out[number])
+        number, slab = task
+        _solve_slices(index, slices[slab], *kernels[number], out[number])
 
     with job.part(0, 1, width=0):
         job.map(work, list(product(range(len(kernels)), chunks(len(slices), _SLAB_VOXELS // (ny * nz)))))
     return out
 
 
-def _moment_matrices(taps: np.ndarray, size: int) -> list[sparse.csr_array] | list[np.ndarray]:
-    """The sums along one axis of k(o), k(o) o and k(o) o^2."""
-    offsets = np.arange(len(taps)) - len(taps) // 2
-    if size <= _SHORT_AXIS:
-        apart = np.arange(size) - np.arange(size)[:, None]
-        weights = np.pad(taps, size)[apart + size + len(taps) // 2]
-        return [weights * apart**power for power in range(3)]
-    columns = np.arange(size)[:, None] + offsets
-    within = (columns >= 0) & (columns < size)
-    layout = columns[within], np.append(0, np.cumsum(within.sum(axis=1)))
-    return [
-        sparse.csr_array(
-            (np.broadcast_to(taps * offsets**power, within.shape)[within], *layout), (size, size)
-        )
-        for power in range(3)
-    ]
+@inner_kernel
+def _add_moments(sums: np.ndarray, line: np.ndarray, weight: float, offset: float, start: int) -> None:
+    """Add the line times k(o), k(o) o and k(o) o^2 to as many rows as `sums` has, from column `start`."""
+    for power in range(len(sums)):
+        row = sums[power, start:]
+        for z in range(len(line)):
+            row[z] += weight * line[z]
+        weight *= offset
 
 
-@kernel
-def _solve_planes(index: np.ndarray, sums: tuple[np.ndarray, ...], out: np.ndarray) -> None:
-    total, x, y, z, xx, xy, xz, yy, yz, zz = sums
-    for at in range(len(index)):
-        if index[at] >= 0:
-            c = solve_plane(total[at], x[at], y[at], z[at], xx[at], xy[at], xz[at], yy[at], yz[at], zz[at])
-            for j in range(4):
-                out[index[at], j] = c[j]
+@allocating_kernel
+def _solve_slices(
+    index: np.ndarray,
+    slices: np.ndarray,
+    x_taps: np.ndarray,
+    y_taps: np.ndarray,
+    z_taps: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    nx, ny, nz = index.shape
+    reach_x, reach_y, reach_z = len(x_taps) // 2, len(y_taps) // 2, len(z_taps) // 2
+    inside, zero = np.zeros(nz), np.int64(0)  # a constant would be compiled for by itself
+    for x in slices:
+        planes = np.zeros((ny, 3, nz))  # by the power of the offset along x
+        for other in range(max(x - reach_x, 0), min(x + reach_x + 1, nx)):
+            for y in range(ny):
+                for z in range(nz):
+                    inside[z] = index[other, y, z] >= 0
+                _add_moments(planes[y], inside, x_taps[other - x + reach_x], float(other - x), zero)
+        for y in range(ny):
+            if index[x, y].max() < 0:
+                continue
+            lines = np.zeros((3, 3, nz + 2 * reach_z))  # then along y, within a margin of zeros
+            for other in range(max(y - reach_y, 0), min(y + reach_y + 1, ny)):
+                weight, offset = y_taps[other - y + reach_y], float(other - y)
+                for i in range(3):
+                    _add_moments(lines[i, : 3 - i], planes[other, i], weight, offset, reach_z)
+            sums = np.zeros((3, 3, 3, nz))  # then along z
+            for tap in range(len(z_taps)):
+                for i in range(3):
+                    for j in range(3 - i):
+                        line = lines[i, j, tap : tap + nz]
+                        _add_moments(sums[i, j, : 3 - i - j], line, z_taps[tap], float(tap - reach_z), zero)
+            for z in range(nz):
+                if index[x, y, z] >= 0:
+                    s = sums[:, :, :, z]
+                    total, sx, sy, sz = s[0, 0, 0], s[1, 0, 0], s[0, 1, 0], s[0, 0, 1]
+                    xx, xy, xz, yy, yz = s[2, 0, 0], s[1, 1, 0], s[1, 0, 1], s[0, 2, 0], s[0, 1, 1]
+                    c = solve_plane(total, sx, sy, sz, xx, xy, xz, yy, yz, s[0, 0, 2])
+                    for j in range(4):
+                        out[index[x, y, z], j] = c[j]

@@ -121,6 +121,13 @@ class Job:
     def map(self, work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
         return list(self.stream(work, items))
 
+    def aside(self, work: Callable[[], Output]) -> Callable[[], Output]:
+        """Start short work that fills a gap between two maps. The function returned waits for its outcome."""
+        if self._pool:
+            return self._pool.submit(work).result
+        outcome = work()
+        return lambda: outcome
+
     def _trimmed(self, work: Callable[[Item], Output], item: Item) -> Output:
         self.memory.trim()
         return work(item)
