@@ -1,10 +1,9 @@
 """A CIFTI study of 100 subjects x 91,282 grayordinates, beside the volume workload: from files to p-values.
 
-    python benchmarks/grayordinates.py [FOLDER]
+    python benchmarks/grayordinates.py FOLDER
 
 FOLDER has HCP's S1200 midthickness surfaces, and ciftiTools' ones_1k.dscalar.nii for the 19 standard
-subcortical structures; by default it is ../shared/data/formats. The values are made up, and kept for the
-next run.
+subcortical structures. The values are made up, and kept for the next run.
 """
 
 import sys
@@ -82,8 +81,9 @@ def warm_up() -> None:
 
 
 def main() -> None:
-    default = Path(__file__).resolve().parents[2] / "shared" / "data" / "formats"
-    table, meshes = grayordinate_cohort(Path(sys.argv[1]) if len(sys.argv) > 1 else default)
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    table, meshes = grayordinate_cohort(Path(sys.argv[1]))
     volumes, mask = volume_cohort()
     warm_up()
     ratio = whole_fit(table, mesh=meshes) / whole_fit(volumes, mask=mask)

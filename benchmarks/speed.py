@@ -88,13 +88,9 @@ def main() -> None:
     ratio("An image as a covariate", taken["covariate"], "none", whole, 2)
     ratio("A quarter of the images cut short", taken["gaps"], "none", whole, 2)
     ratio("2 x 163,842 vertices", measure("whole_fit", mesh=True)["seconds"], "the volume", whole, 3)
-    ratio(
-        "The paper's radii: the fit",
-        measure("whole_fit", reach=None)["seconds"],
-        "by hand",
-        taken["by hand"],
-        3,
-    )
+    volume, mesh = (measure("whole_fit", reach=None, mesh=mesh)["seconds"] for mesh in (False, True))
+    ratio("The paper's radii: the fit", volume, "by hand", taken["by hand"], 3)
+    ratio("The paper's radii: those vertices", mesh, "the volume", volume, 3)
     radii = measure("our_corrections", exact=True, reach=None)["seconds"]
     ratio("The paper's radii: a permutation", radii, "nilearn, TFCE", taken["tfce"], 0.35)
 

@@ -283,6 +283,22 @@ def test_a_result_of_format_1_still_opens():
     np.testing.assert_allclose(fit.resmooth().beta("age"), fit.beta("age"), atol=1e-5)
 
 
+def test_a_result_of_format_2_opens_and_its_permutations_go_on():
+    """Never write this folder again either."""
+    folder = Path(__file__).with_name("result_v2")
+    fit = svcm.load(folder)
+    (test,) = fit.tests
+    saved = test.corrections["fwe"]
+    for name, values in {"beta_age": fit.beta("age"), "sd_age": fit.sd("age"), "p-fwe_age": saved.p}.items():
+        np.testing.assert_array_equal(values.astype(np.float32), nib.load(folder / f"{name}.nii.gz").dataobj)
+    again = fit.resmooth()
+    np.testing.assert_allclose(again.sd("age"), fit.sd("age"), rtol=1e-4)
+    np.testing.assert_allclose(again.error("age"), fit.error("age"), rtol=1e-4)
+    assert (fit.settings.reach, len(saved.clustering.table)) == (6, 1)
+    longer, anew = (svcm.correct(each, "fwe", 39) for each in (test, again.test("age")))
+    np.testing.assert_allclose(longer.record.null, anew.record.null, rtol=1e-4)
+
+
 def test_a_result_of_format_1_keeps_its_numbers_and_is_permuted_as_it_was_fitted(monkeypatch):
     """Its SDs have no floor, so neither may those of the labellings that it is compared with."""
     folder = Path(__file__).with_name("result_v1")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_svcm.core import reach_kernels
-from napari_svcm.core.domains.stencil import TILE, Stencil, Stride
+from napari_svcm.core.domains.stencil import TILE, Stencil, Stride, strides_for
 from napari_svcm.core.machine.job import Job
 from napari_svcm.core.machine.panels import PanelPool, Panels
 from napari_svcm.core.mass import Estimate, Screen, pieces
@@ -19,7 +19,6 @@ FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
 # c and whether e is 2, for each step; the last serves all later ones. The long strides leave differences
 # of the size of the noise alone, and cut larger ones off sharply.
 _WEIGHING = ((0.7, False), (1.0, False), (0.7, True))
-_NEGLIGIBLE = 1e-3  # of the variance
 _PROBED = 2  # of the leaders, for the floor under their variance
 _UNUSED, _NO_PANEL = np.empty(0), np.empty((0, 0), np.float32)
 
@@ -31,18 +30,12 @@ class Step(NamedTuple):
 
 
 def strides_to(reach: float) -> tuple[Stride, ...]:
-    """Spacings of 1, 1, 2, 2, 4, 4, ... until the variance is that of a Gaussian of `reach` FWHM.
+    """The steps whose variance is that of a Gaussian of `reach` FWHM.
 
     >>> [(spacing, round(variance, 2)) for spacing, variance in strides_to(5)]
     [(1.0, 0.5), (1.0, 0.5), (2.0, 2.0), (2.0, 1.51)]
     """
-    whole = left = (reach / FWHM_PER_SD) ** 2
-    strides: list[Stride] = []
-    while not strides or left > _NEGLIGIBLE * whole:
-        spacing = 2.0 ** (len(strides) // 2)
-        strides.append(Stride(spacing, min(spacing**2 / 2, left)))
-        left -= strides[-1].variance
-    return tuple(strides)
+    return strides_for((reach / FWHM_PER_SD) ** 2)
 
 
 def schedule(stencils: Sequence[Stencil], similarity_scale: float) -> list[Step]:

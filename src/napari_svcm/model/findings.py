@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from napari_svcm.core import tails
+from napari_svcm.core.machine.job import Job, chunks
 from napari_svcm.data.space import unmask
 from napari_svcm.design.hypothesis import Hypothesis, hypothesis_of
 from napari_svcm.model import inspection
@@ -13,6 +14,8 @@ from napari_svcm.model.fitted import Fitted
 from napari_svcm.model.records import CORRECTIONS, ClusterRecord, CorrectionRecord, TestRecord
 from napari_svcm.model.stage_three import record_of
 from napari_svcm.model.threshold import TIE, Threshold, critical_value, statistic_name
+
+_TAIL_CHUNK = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -127,10 +130,19 @@ class Test:
                 self.record.statistics[self.scale].astype(float),
                 np.where(self._df > 0, self._df, 1),
             )
-            if self.alternative == "two-sided":
-                log_p = tails.log_f_tail(statistic**2 if self.kind == "t" else statistic, self.df[0], df)
+            df = np.broadcast_to(df, statistic.shape)
+
+            def tail(chunk: slice) -> np.ndarray:
+                values = statistic[chunk]
+                if self.alternative != "two-sided":
+                    return tails.log_t_tail(values if self.alternative == "greater" else -values, df[chunk])
+                return tails.log_f_tail(values**2 if self.kind == "t" else values, self.df[0], df[chunk])
+
+            if len(parts := chunks(len(statistic), _TAIL_CHUNK)) == 1:
+                log_p = tail(parts[0])
             else:
-                log_p = tails.log_t_tail(statistic if self.alternative == "greater" else -statistic, df)
+                with Job(self.fit.resources.get("threads")) as job:
+                    log_p = np.concatenate(job.map(tail, parts))
             self.record.log_p = np.where(self._df > 0, log_p, 0.0)
         return self.record.log_p
 

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_svcm.core.domains.domain import Domain, FixedKernel, Neighbourhood, gcv_scores
-from napari_svcm.core.domains.stencil import Stencil, Stride, listed_slots, neighbours_of
+from napari_svcm.core.domains.stencil import Stencil, Stride, listed_slots, neighbours_of, strides_for
 from napari_svcm.core.machine.gathers import TILE
 from napari_svcm.core.machine.job import Job, chunks
 from napari_svcm.core.machine.panels import Panels
 
 CORTICAL_THICKNESS = 2.5  # mm: beside voxels, a vertex weighs as much as the grey matter that it stands for
-_NEGLIGIBLE = 1e-3  # of a reach's variance: not worth a step
 _ENTRIES_AT_ONCE = 1 << 20
 
 
@@ -61,8 +60,9 @@ class JoinedDomain:
     def stencils(self, strides: tuple[Stride, ...], job: Job) -> list[Stencil]:
         """A coarser member gets as far in fewer steps, and then stands still."""
         if (found := self._stencils.get(strides)) is None:
+            variance = sum(stride.variance for stride in strides)
             own = [
-                domain.stencils(_shortened(strides, self.unit / domain.unit), job)
+                domain.stencils(strides_for(variance * (self.unit / domain.unit) ** 2)[: len(strides)], job)
                 for domain, _ in self._each(job)
             ]
             slots, locations = listed_slots(self.visit)
@@ -162,17 +162,6 @@ def extents(domain: Domain) -> dict[str, np.ndarray]:
     for member, locations in members:
         found.setdefault(f"mm{member.dimensions}", np.zeros(domain.size))[locations] = member.measure
     return found
-
-
-def _shortened(strides: tuple[Stride, ...], share: float) -> tuple[Stride, ...]:
-    """The steps that go `share` as far."""
-    whole = left = share**2 * sum(stride.variance for stride in strides)
-    kept = []
-    for stride in strides:
-        if left > _NEGLIGIBLE * whole:
-            kept.append(stride._replace(variance=min(stride.variance, left)))
-            left -= stride.variance
-    return tuple(kept)
 
 
 def _rows_of(images: Panels, locations: np.ndarray, job: Job) -> Panels:

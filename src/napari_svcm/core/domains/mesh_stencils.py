@@ -12,6 +12,7 @@ _SIXTHS, _BETWEEN = (np.exp(1j * np.pi / 3 * (np.arange(6) + turn)) for turn in 
 _PATTERN = np.concatenate([[0], 0.55 * _BETWEEN, _SIXTHS, np.sqrt(3) * _BETWEEN]).astype(np.complex64)
 _SEARCH = 1.75  # spacings, and one edge more
 _WALKED_FROM = 4  # edges: a search of the whole disc costs the square of the spacing
+_NEAR = 0.25  # squared edges: so close that a second look is not worth its time
 _MOST_MOVES = 200  # where the mesh is curved, a way round a vertex can seem to gain each time
 _CHUNK = 1024
 
@@ -72,7 +73,7 @@ def _walk(
             gap = _squared(aim - steps[edge])
             if gap < least:
                 least, first = gap, edge
-        for edge in range(starts[vertex], starts[vertex + 1] if first < 0 else 0):
+        for edge in range(starts[vertex], starts[vertex + 1] if first < 0 and least > _NEAR else 0):
             left = (aim - steps[edge]) * turns[edge].conjugate()
             for onward in range(starts[ends[edge]], starts[ends[edge] + 1]):
                 gap = _squared(left - steps[onward])
@@ -139,7 +140,8 @@ def _lay_out(
                     for other in range(k):
                         if picks[other] == picks[k]:
                             squares[k] = -1
-            _gaussian_weights(squares, strides[step, 1], fitted)
+            if spacing != earlier or strides[step, 1] != strides[step - 1, 1]:
+                _gaussian_weights(squares, strides[step, 1], fitted)
             for k in range(count):
                 members[step, tile, k, lane] = slot_of_vertex[picks[k]]
                 weights[step, tile, k, lane] = fitted[k]

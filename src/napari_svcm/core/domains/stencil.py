@@ -9,6 +9,7 @@ import numpy as np
 from napari_svcm.core.machine.gathers import TILE
 
 _PATCH_LINES = 10  # a grid is swept along x in patches this wide, so that neighbours' rows stay in the cache
+_NEGLIGIBLE = 1e-3  # of a reach's variance: not worth a step
 _NO_MEMBERS = np.empty(0, np.int32)
 
 
@@ -17,6 +18,17 @@ class Stride(NamedTuple):
 
     spacing: float
     variance: float
+
+
+def strides_for(variance: float) -> tuple[Stride, ...]:
+    """Spacings of 1, 1, 2, 2, 4, 4, ... until they have added `variance`."""
+    left = variance
+    strides: list[Stride] = []
+    while not strides or left > _NEGLIGIBLE * variance:
+        spacing = 2.0 ** (len(strides) // 2)
+        strides.append(Stride(spacing, min(spacing**2 / 2, left)))
+        left -= strides[-1].variance
+    return tuple(strides)
 
 
 class Stencil(NamedTuple):

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self, TypeVar
@@ -119,7 +119,34 @@ class Job:
                 future.cancel()
 
     def map(self, work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
-        return list(self.stream(work, items))
+        """Like `stream`, but the threads help themselves: waking this one for each item takes from them."""
+        if not self._pool:
+            return list(self.stream(work, items))
+        waiting = deque(enumerate(items))
+        outputs: dict[int, Output] = {}
+        errors: dict[int, Exception] = {}
+
+        def take() -> None:
+            with suppress(IndexError):
+                while not errors:
+                    index, item = waiting.popleft()
+                    try:
+                        outputs[index] = self._trimmed(work, item)
+                    except Exception as error:
+                        errors[index] = error
+
+        try:
+            takers = [self._pool.submit(take) for _ in range(min(self.threads, len(items)))]
+            while wait(takers, POLL_SECONDS).not_done:
+                self.report(len(outputs) / len(items))
+        finally:
+            waiting.clear()
+        for taker in takers:
+            taker.result()
+        if errors:
+            raise errors[min(errors)]
+        self.report(1.0)
+        return [outputs[index] for index in range(len(items))]
 
     def aside(self, work: Callable[[], Output]) -> Callable[[], Output]:
         """Start short work that fills a gap between two maps. The function returned waits for its outcome."""
