@@ -191,7 +191,7 @@ class Reach:
         out: np.ndarray,
     ) -> None:
         source, weights = self._start.influence.parts[panel], self._panel_weights[panel]
-        room = Room.sized(before.stencil, part.shape[1])
+        room = Room.sized(before.stencil)
         reach_kernels.sweep(tiles, before, carry, *screen, sums, source, part, out, weights, room)
 
     def _give(self, panels: Panels) -> None:

@@ -26,11 +26,11 @@ from napari_svcm.core.machine.lanes import (
     load,
     prefetch,
     store,
-    weighted_dot,
     zeros,
 )
 from napari_svcm.core.machine.memory import aligned
-from napari_svcm.core.machine.rows import copy_row, sum_rows
+from napari_svcm.core.machine.rows import MOST_LINES
+from napari_svcm.core.machine.stencil_rows import next_row
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 
 _GLIMPSE = 32  # subjects summed before a location is judged against the bound
@@ -63,15 +63,12 @@ class Room(NamedTuple):
     gaps: np.ndarray  # B(m) - B(d)
     weights: np.ndarray  # w; or with `carry`, the factors of U(m)
     shifts: np.ndarray  # by lane: first c C_n V(d), then B' - B(d)
-    row: np.ndarray
 
     @classmethod
-    def sized(cls, stencil: Stencil, width: int = 0) -> "Room":
-        size = len(stencil.offsets) * TILE
-        block = aligned((3 * size + TILE + width,))
-        members, differences, weights = block[: 3 * size].reshape(3, size)
-        rest = block[3 * size :]
-        return cls(members.view(np.int32), differences, weights, rest[:TILE], rest[TILE:].reshape(1, width))
+    def sized(cls, stencil: Stencil) -> "Room":
+        block = aligned(((3 * len(stencil.offsets) + 1) * TILE,))
+        members, differences, weights = block[:-TILE].reshape(3, -1)
+        return cls(members.view(np.int32), differences, weights, block[-TILE:])
 
 
 @inner_kernel
@@ -80,7 +77,7 @@ def _weigh(first: int, before: Before, carry: bool, room: Room) -> None:
     (_, _, locations, offsets, listed, closeness), beta, raw_variance, variance, similarity_scale, squared = (
         before
     )
-    members, differences, weights, shifts, _ = room
+    members, differences, weights, shifts = room
     end = len(offsets) * TILE
     for lane in range(TILE):
         shifts[lane] = (
@@ -150,7 +147,7 @@ def sweep(
     With a `bound`, only |B' - null| / sqrt(V') >= bound matters, and a few subjects rule out most locations.
     """
     locations, offsets, width = before.stencil.locations, before.stencil.offsets, panel.shape[1]
-    end, glimpse = len(offsets) * TILE, min(_GLIMPSE, width) if bound > 0 else width
+    glimpse = min(_GLIMPSE, width) if bound > 0 else width
     # Lanes a stride apart share two thirds of their rows, so they go one after another.
     stride = min(max(offsets[-1] - offsets[max(len(offsets) - 2, 0)], 1), TILE)
     for at in range(len(tiles)):
@@ -168,21 +165,19 @@ def sweep(
             d, beta = np.uint64(locations[slot]), before.beta[slot] + room.shifts[lane]
             if sums.beta.size:
                 sums.slotted_beta[slot] = sums.beta[d] = beta
-            for count in (glimpse, width):
-                sum_rows(panel, room.members, room.weights, (lane, end, TILE), room.row, 0, count)
-                known = sums.squares[d] + weighted_dot(room.row, 0, room.row, 0, subject_weights, count)
+            known, shared, column = sums.squares[d], 0.0, 0
+            while column < width and known < np.inf:
+                lines = min(((width if column else glimpse) - column) // 16, MOST_LINES)
+                place = lane, np.int64(d), column, lines, sums.products.size
+                squares, products = next_row(
+                    panel, room.members, room.weights, source, next_panel, subject_weights, place
+                )
+                known, shared, column = known + squares, shared + products, column + 16 * lines
                 if (beta - null) ** 2 < bound**2 * known:
-                    sums.squares[d] = np.inf
-                    break
-                if count == width:
-                    sums.squares[d] = known
-                    if sums.products.size:
-                        sums.products[d] += weighted_dot(
-                            room.row, 0, source, d * width, subject_weights, width
-                        )
-                    if next_panel.size:
-                        copy_row(room.row, 0, next_panel, locations[slot])
-                    break
+                    known = np.inf
+            sums.squares[d] = known
+            if sums.products.size:
+                sums.products[d] += shared
     fence()
 
 

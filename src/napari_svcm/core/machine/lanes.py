@@ -204,15 +204,36 @@ def total(_: Any, lanes: Any) -> Any:
     return types.float32(lanes), generate
 
 
+class Dot:
+    """Emits a sum of weighted products, a cache line at a time.
+
+    Each line is added on in float64, so that the way the subjects are cut into panels changes nothing.
+    """
+
+    def __init__(self, builder: Any) -> None:
+        self._builder, self._doubles = builder, ir.VectorType(ir.DoubleType(), 8)
+        self._sums = cgutils.alloca_once(builder, self._doubles)
+        builder.store(ir.Constant(self._doubles, None), self._sums)
+
+    def add(self, left: Any, right: Any, factor: Any) -> None:
+        builder = self._builder
+        products = _folded(builder, builder.fmul(builder.fmul(left, right), factor), 8)
+        builder.store(
+            builder.fadd(builder.load(self._sums), builder.fpext(products, self._doubles)), self._sums
+        )
+
+    def total(self) -> Any:
+        return self._builder.extract_element(
+            _folded(self._builder, self._builder.load(self._sums), 1), INT(0)
+        )
+
+
 @intrinsic
 def weighted_dot(_: Any, one: Any, at: Any, other: Any, other_at: Any, weights: Any, count: Any) -> Any:
-    """sum_i weights[i] one[at + i] other[other_at + i], over a multiple of 16 values.
-
-    Each 16 are added on in float64, so that the way the subjects are cut into panels changes nothing.
-    """
+    """sum_i weights[i] one[at + i] other[other_at + i], over a multiple of 16 values."""
     if not all(map(is_flat, (one, other, weights))):
         return None
-    line, doubles = ir.VectorType(FLOAT, 16), ir.VectorType(ir.DoubleType(), 8)
+    line = ir.VectorType(FLOAT, 16)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         starts = [
@@ -221,15 +242,10 @@ def weighted_dot(_: Any, one: Any, at: Any, other: Any, other_at: Any, weights: 
             )
             for array, index in ((0, args[1]), (2, args[3]), (4, INT(0)))
         ]
-        sums = cgutils.alloca_once(builder, doubles)
-        builder.store(ir.Constant(doubles, None), sums)
+        dot = Dot(builder)
         with cgutils.for_range(builder, builder.lshr(args[5], args[5].type(4))) as loop:
-            left, right, factor = (
-                builder.load(builder.gep(start, [loop.index]), align=4) for start in starts
-            )
-            products = _folded(builder, builder.fmul(builder.fmul(left, right), factor), 8)
-            builder.store(builder.fadd(builder.load(sums), builder.fpext(products, doubles)), sums)
-        return builder.extract_element(_folded(builder, builder.load(sums), 1), INT(0))
+            dot.add(*(builder.load(builder.gep(start, [loop.index]), align=4) for start in starts))
+        return dot.total()
 
     return types.float64(one, types.intp, other, types.intp, weights, types.intp), generate
 

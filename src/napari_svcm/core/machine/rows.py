@@ -30,10 +30,10 @@ from napari_svcm.core.machine.lanes import (
 from napari_svcm.core.machine.panels import Panels
 
 _LINE = ir.VectorType(FLOAT, 16)
-_MOST_LINES = 12 if "+avx512f" in get_host_cpu_features() else 6  # of sums that fit in the registers
+MOST_LINES = 12 if "+avx512f" in get_host_cpu_features() else 6  # of sums that fit in the registers
 _RUN_VALUES = 3200  # of a panel in one run of neighbours, which then fits the first cache with the sums
 _ROWS_AHEAD = 8
-_CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
+CACHED_VALUES = 4_000_000  # a larger panel will have left the cache by the next step
 
 
 @intrinsic
@@ -80,7 +80,7 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows
             for kept_sum, line in zip(totals, kept, strict=True):
                 builder.store(builder.load(kept_sum), line, align=4)
 
-        for count in range(1, _MOST_LINES + 1):
+        for count in range(1, MOST_LINES + 1):
             with builder.if_then(builder.icmp_signed("==", lines, lines.type(count))):
                 run(count)
 
@@ -90,8 +90,8 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, slots: Any, rows
 
 @inner_kernel
 def _sum_rows(panel: Any, members: Any, weights: Any, slots: Any, rows: Any, row: int, count: int) -> None:
-    for column in range(0, count, 16 * _MOST_LINES):
-        lines = min((count - column) // 16, _MOST_LINES)
+    for column in range(0, count, 16 * MOST_LINES):
+        lines = min((count - column) // 16, MOST_LINES)
         _accumulate(panel, members, weights, slots, rows, (row * rows.shape[1], column, lines, 0))
 
 
@@ -117,10 +117,10 @@ def sum_lanes(
     run = _RUN_VALUES // count * lanes
     for start in range(0, end, run):
         for lane in range(lanes):
-            for column in range(0, count if wanted >> lane & 1 else 0, 16 * _MOST_LINES):
+            for column in range(0, count if wanted >> lane & 1 else 0, 16 * MOST_LINES):
                 slots, lines = (
                     (start + lane, min(start + run, end), lanes),
-                    min((count - column) // 16, _MOST_LINES),
+                    min((count - column) // 16, MOST_LINES),
                 )
                 _accumulate(
                     panel,
@@ -138,7 +138,7 @@ def copy_row(source: np.ndarray, row: int, target: np.ndarray, to: int) -> None:
     width = source.shape[1]
     for column in range(0, width, 16):
         values = load(source, row * width + column, 16)
-        if target.size > _CACHED_VALUES:
+        if target.size > CACHED_VALUES:
             stream(target, to * width + column, values)
         else:
             store(target, to * width + column, values)
@@ -152,7 +152,7 @@ def project_out(
 
     Then, unless `new` is empty, put there each row less its `factors @ vectors`: all in one pass.
     """
-    width, large = old.shape[1], new.size > _CACHED_VALUES
+    width, large = old.shape[1], new.size > CACHED_VALUES
     for k in range(len(factors)):
         row = (first + k) * width
         for j in range(dots):
