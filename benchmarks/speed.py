@@ -100,7 +100,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         row("First compilation", "", "", measure("first_compilation", {"NUMBA_CACHE_DIR": cache}), "s", 20)
     if not quick:
-        large_cohorts(whole, fit["locations"])
+        large_cohorts(fit["locations"])
 
     print("\n" + "; ".join(f"{stage} {part:.2f} s" for stage, part in fit["stages"].items()))
     gains = sorted(one / two for one, two in pairs)
@@ -111,19 +111,25 @@ def main() -> None:
         )
 
 
-def large_cohorts(whole: float, locations: int) -> None:
+def between_workloads(**arguments: Any) -> tuple[Any, float]:
+    """A large fit, and the workload's mean time just before and after: a shared machine's load drifts."""
+    before, large, after = (measure("whole_fit", **each) for each in ({}, arguments, {}))
+    return large, (before["seconds"] + after["seconds"]) / 2
+
+
+def large_cohorts(locations: int) -> None:
     ours, theirs = (
         measure("our_corrections", exact=False)["seconds"],
         measure("nilearn_corrections", tfce=False),
     )
     ratio("`fwe-fast`, 1,000 draws", ours, "nilearn, largest t", theirs, 0.1)
     volume_cohort(174, 1)
-    fine = measure("whole_fit", resolution=1)
+    fine, whole = between_workloads(resolution=1)
     ratio("1 mm, for as many voxels", fine["seconds"] * locations / fine["locations"], "2 mm", whole, 1.8)
     # The finer voxels keep a reach of five, and so the same steps.
     for subjects, edge, limited in ((1740, 2, (2000, 2)), (174, TENFOLD_EDGE, (174, 1))):
         volume_cohort(subjects, edge)
-        large = measure("whole_fit", subjects=subjects, resolution=edge, reach=5 * edge)
+        large, whole = between_workloads(subjects=subjects, resolution=edge, reach=5 * edge)
         ratio(f"{subjects:,} subjects x {large['locations']:,}", large["seconds"], "the workload", whole, 12)
         volume_cohort(*limited)
         tight = measure("whole_fit", subjects=limited[0], resolution=limited[1], memory=3)
