@@ -36,7 +36,8 @@ from napari_svcm.core.machine.lanes import (
     zeros,
 )
 from napari_svcm.core.machine.memory import aligned
-from napari_svcm.core.machine.rows import copy_row, sum_lanes
+from napari_svcm.core.machine.row_sums import sum_lanes
+from napari_svcm.core.machine.rows import copy_row
 
 _WIDE = 4 * LANES  # exponentials taken together: one alone would wait on its own chain of steps
 _GLIMPSES = 16, 48  # subjects summed before a location is judged against the bound, and judged again

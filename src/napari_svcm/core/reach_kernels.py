@@ -29,8 +29,7 @@ from napari_svcm.core.machine.lanes import (
     zeros,
 )
 from napari_svcm.core.machine.memory import aligned
-from napari_svcm.core.machine.rows import MOST_LINES
-from napari_svcm.core.machine.stencil_rows import next_row
+from napari_svcm.core.machine.row_sums import MOST_LINES, next_row
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 
 _GLIMPSE = 32  # subjects summed before a location is judged against the bound

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_svcm.core.domains.local_plane import solve_plane
 from napari_svcm.core.machine.lanes import allocating_kernel, inlined, kernel, load, store, total
-from napari_svcm.core.machine.rows import sum_rows
+from napari_svcm.core.machine.row_sums import sum_lanes
 
 SHAPES = ("triangle", "epanechnikov", "gaussian")
 # Edges zigzag, by up to sqrt(2) on a regular mesh. A longer detour means a hole or a cut in the way.
@@ -186,7 +186,7 @@ def smooth_panel(
     error = leverage = 0.0
     for centre in centres:
         count = fixed_weights(centre, shape, width, reach, linear, edges, disc, weights)
-        sum_rows(panel, disc.members, weights, (0, count, 1), row, 0, row.size)
+        sum_lanes(panel, disc.members, weights, count, np.int64(1), row, row.size, np.int64(0))
         leverage += weights[0]
         at = disc.members[0] * row.size
         for column in range(0, row.size, 16):

@@ -145,13 +145,16 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), generate
 
 
+def store_past_cache(builder: Any, line: Any, place: Any) -> None:
+    builder.store(line, place, align=64).set_metadata("nontemporal", builder.module.add_metadata([INT(1)]))
+
+
 @intrinsic
 def stream(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Store a whole, aligned cache line past the cache. Call `fence` before another thread reads it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = builder.store(args[2], address(context, builder, signature, args, args[2].type), align=64)
-        stored.set_metadata("nontemporal", builder.module.add_metadata([INT(1)]))
+        store_past_cache(builder, args[2], address(context, builder, signature, args, args[2].type))
 
     return types.void(array, index, value), generate
 

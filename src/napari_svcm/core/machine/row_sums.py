@@ -1,0 +1,166 @@
+"""Weighted sums of a panel's rows, held in registers: the inner loops that the time goes to.
+
+Each number of cache lines needs a loop of its own. They are written in LLVM's terms because numba takes
+seconds over so many.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+
+from napari_svcm.core.machine.gathers import TILE
+from napari_svcm.core.machine.lanes import (
+    FLOAT,
+    Dot,
+    as_vector,
+    inner_kernel,
+    intrinsic,
+    is_flat,
+    multiply_add,
+    store_past_cache,
+)
+from napari_svcm.core.machine.rows import CACHED_VALUES
+
+MOST_LINES = 12 if "+avx512f" in get_host_cpu_features() else 6  # of sums that fit in the registers
+_LINE = ir.VectorType(FLOAT, 16)
+_RUN_VALUES = 3200  # of a panel in one run of neighbours, which then fits the first cache with the sums
+
+
+class _Lines:
+    """Emits the work on `count` cache lines of a row, from `column`."""
+
+    def __init__(self, context: Any, builder: Any, column: Any, count: int) -> None:
+        self._context, self._builder, self._column, self._count = context, builder, column, count
+        self._totals = [cgutils.alloca_once(builder, _LINE, zfill=True) for _ in range(count)]
+
+    @classmethod
+    def each(cls, context: Any, builder: Any, column: Any, lines: Any) -> Iterator["_Lines"]:
+        """One for each number that `lines` may be, within its own branch."""
+        for count in range(1, MOST_LINES + 1):
+            with builder.if_then(builder.icmp_signed("==", lines, lines.type(count))):
+                yield cls(context, builder, column, count)
+
+    def places(self, array: Any, row: Any = None) -> list[Any]:
+        builder, index = self._builder, self._column
+        if row is not None:
+            index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), index)
+        first = builder.bitcast(builder.gep(array.data, [index]), _LINE.as_pointer())
+        return [builder.gep(first, [index.type(line)]) for line in range(self._count)]
+
+    def loaded(self, array: Any, row: Any = None) -> list[Any]:
+        return [self._builder.load(line, align=4) for line in self.places(array, row)]
+
+    def begin_with(self, array: Any, row: Any) -> None:
+        for line, total in zip(self.loaded(array, row), self._totals, strict=True):
+            self._builder.store(line, total)
+
+    def summed(self, panel: Any, members: Any, weights: Any, slots: Any, *, gaps: bool) -> list[Any]:
+        """Add weights[k] panel[members[k]] over `range(*slots)`. `gaps` skips negative members."""
+        builder = self._builder
+        with cgutils.for_range_slice(builder, *slots) as (slot, _):
+            member = builder.sext(builder.load(builder.gep(members.data, [slot])), slot.type)
+            present = builder.icmp_signed(">=", member, slot.type(0)) if gaps else cgutils.true_bit
+            with builder.if_then(present, likely=True):
+                factor = builder.load(builder.gep(weights.data, [slot]))
+                factor = as_vector(self._context, builder, factor, types.float32, 16)
+                for total, line in zip(self._totals, self.loaded(panel, member), strict=True):
+                    builder.store(multiply_add(builder, factor, line, builder.load(total)), total)
+        return [builder.load(total) for total in self._totals]
+
+    def write(self, sums: list[Any], array: Any, row: Any, *, past_cache: bool = False) -> None:
+        for line, place in zip(sums, self.places(array, row), strict=True):
+            if past_cache:
+                store_past_cache(self._builder, line, place)
+            else:
+                self._builder.store(line, place, align=4)
+
+
+def _arrays(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
+    return [context.make_array(signature.args[at])(context, builder, args[at]) for at in range(count)]
+
+
+@intrinsic
+def _accumulate(_: Any, panel: Any, members: Any, weights: Any, rows: Any, slots: Any, place: Any) -> Any:
+    """Sum a run of neighbours into some cache lines of `rows`.
+
+    `slots` is the run's (start, stop, step). `place` is the row, the first column, the number of lines,
+    and 0 unless the sum is added on.
+    """
+    if not (is_flat(members, types.int32) and all(map(is_flat, (panel, weights, rows)))):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        *terms, target = _arrays(context, builder, signature, args, 4)
+        run = cgutils.unpack_tuple(builder, args[4])
+        row, column, count, adding = cgutils.unpack_tuple(builder, args[5])
+        for lines in _Lines.each(context, builder, column, count):
+            with builder.if_then(builder.icmp_signed("!=", adding, adding.type(0))):
+                lines.begin_with(target, row)
+            lines.write(lines.summed(*terms, run, gaps=True), target, row)
+
+    three, four = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 4)
+    return types.void(panel, members, weights, rows, three, four), generate
+
+
+@inner_kernel
+def sum_lanes(
+    panel: Any, members: Any, weights: Any, end: int, wanted: int, rows: Any, count: int, adding: int
+) -> None:
+    """Put in `rows[j, :count]` the sum of weights[k] panel[members[k]], over k in `range(j, end, len(rows))`.
+
+    Only the rows whose bit is set in `wanted` are summed, and negative members are skipped. The rows take
+    turns, a run of neighbours at a time, so that the neighbours they share are still cached.
+    """
+    lanes = len(rows)
+    run = _RUN_VALUES // count * lanes
+    for start in range(0, end, run):
+        for lane in range(lanes):
+            slots = start + lane, min(start + run, end), lanes
+            for column in range(0, count if wanted >> lane & 1 else 0, 16 * MOST_LINES):
+                lines = min((count - column) // 16, MOST_LINES)
+                _accumulate(panel, members, weights, rows, slots, (lane, column, lines, adding + start))
+
+
+@intrinsic
+def next_row(
+    _: Any, panel: Any, members: Any, weights: Any, source: Any, out: Any, subject_weights: Any, place: Any
+) -> Any:
+    """S = sum_k weights[k] panel[members[k]], over a tile's k = lane, lane + TILE, ..., in some columns.
+
+    `place` is the lane, the row d, the first column, the number of cache lines (at most `MOST_LINES`), and
+    0 unless products are wanted. Returns the weighted sums of S^2 and of S source[d]. S goes to `out[d]`
+    unless that is empty: call `fence` before another thread reads it.
+    """
+    if not (
+        is_flat(members, types.int32) and all(map(is_flat, (panel, weights, source, out, subject_weights)))
+    ):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows, near, factors, first, target, subjects = _arrays(context, builder, signature, args, 6)
+        lane, d, column, count, with_products = cgutils.unpack_tuple(builder, args[6])
+        index, squares, products = lane.type, Dot(builder), Dot(builder)
+        for lines in _Lines.each(context, builder, column, count):
+            sums = lines.summed(rows, near, factors, (lane, near.nitems, index(TILE)), gaps=False)
+            with builder.if_then(builder.icmp_signed(">", target.nitems, index(0))):
+                large = builder.icmp_signed(">", target.nitems, index(CACHED_VALUES))
+                with builder.if_else(large) as (past_cache, cached):
+                    with past_cache:
+                        lines.write(sums, target, d, past_cache=True)
+                        # Or LLVM would merge the two branches' stores, and drop the hint.
+                        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+                    with cached:
+                        lines.write(sums, target, d)
+            for line, weight in zip(sums, lines.loaded(subjects), strict=True):
+                squares.add(line, line, weight)
+            with builder.if_then(builder.icmp_signed("!=", with_products, index(0))):
+                for three in zip(sums, lines.loaded(first, d), lines.loaded(subjects), strict=True):
+                    products.add(*three)
+        return context.make_tuple(builder, signature.return_type, [squares.total(), products.total()])
+
+    arguments = panel, members, weights, source, out, subject_weights, types.UniTuple(types.intp, 5)
+    return types.UniTuple(types.float64, 2)(*arguments), generate
