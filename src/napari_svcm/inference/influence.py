@@ -4,8 +4,6 @@ The smoothing is not repeated, so this is approximate. Each draw gives the share
 length that lies along a relabelled design, and x has the beta law of a squared multiple correlation.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_svcm.core import tails
@@ -43,13 +41,12 @@ def largest_neglog10p(test: Test, contrast: Contrast, relabellings: Relabellings
     if pieces <= len(contrast.terms):
         raise InputError("There are too few subjects for fwe-fast. Use fwe.")
 
+    # Each draw has variance 1. The floor lowers the observed statistic alone, which errs on the safe side.
     smoother = fit.smoother("fwe-fast", job)
     scales = smoother.scales(contrast.terms, test.scale)
     with job.part(0, 2):
         estimates = [next(scales) for _ in range(test.scale + 1)][-1]
         scales.close()
-    # Each draw has variance 1. The floor lowers the observed statistic alone, which errs on the safe side.
-    estimates = [replace(estimate, variance=estimate.unfloored) for estimate in estimates]
     batches = chunks(relabellings.count, _DRAWS_AT_ONCE)
 
     def extremes(batch: slice) -> np.ndarray:

@@ -223,11 +223,10 @@ class Fitted:
         return not self._lacks_floor
 
     def smoother(self, purpose: str, job: Job) -> Smoother:
+        """It leaves out the floor, which the maps hold already."""
         first, *others = self.regressions(purpose)
         bandwidth = self.stage_one.bandwidth
-        return Smoother(
-            first, self.domain, self.settings, bandwidth, job, others=others, floored=self.floored
-        )
+        return Smoother(first, self.domain, self.settings, bandwidth, job, others=others, floored=False)
 
     def job(self, progress: Progress | None = None, **resources: Any) -> Job:
         given = {name: value for name, value in resources.items() if value is not None}

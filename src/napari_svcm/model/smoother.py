@@ -82,7 +82,7 @@ class Smoother:
     """Smooths the terms of one regression, in its standardised units.
 
     `others` are further measures with the same design: their estimates follow the first one's, term by term.
-    `floored` is False only to go on with a result that was saved before the SDs had a floor.
+    `floored` is False where the floor is known or not used, and for a result saved before the SDs had one.
     """
 
     def __init__(
@@ -135,9 +135,9 @@ class Smoother:
 
     def reach_of(self, term: int) -> tuple[Reach, list[reach.Step]]:
         """One term's walk, not yet begun, and its steps."""
-        model, start = self.regression.model, self._start(self.regression, self._images[0], term)
-        steps = reach_steps(self._settings, model.subjects, self._domain, self._job)
-        return Reach(start, model.weights(term, term), steps[0].stencil, self._pool, self._job), steps
+        start = self._start(self.regression, self._images[0], term)
+        (walk,), steps, _ = self._to_reach([start], [self.regression.model.weights(term, term)], lazy=False)
+        return walk, steps
 
     def covariance(self, terms: Sequence[int], estimates: Sequence[Estimate], chunk: slice) -> np.ndarray:
         """(locations, k, k) between the estimates, at the scale that `scales` last gave."""
@@ -216,10 +216,12 @@ class Smoother:
         ]
         return self._walks, steps, [step.radius**domain.dimensions for step in steps]
 
-    def _to_reach(self, starts: list[Estimate], weights: list[np.ndarray], *, lazy: bool) -> _Plan:
+    def _to_reach(
+        self, starts: list[Estimate], weights: list[np.ndarray], *, lazy: bool
+    ) -> tuple[list[Reach], list[reach.Step], list[float]]:
         steps = reach_steps(self._settings, self.regression.model.subjects, self._domain, self._job)
         walks = [
-            Reach(*term, steps[0].stencil, self._pool, self._job, lazy=lazy)
+            Reach(*term, steps[0].stencil, self._pool, self._job, lazy=lazy or not self._floored)
             for term in zip(starts, weights, strict=True)
         ]
         return walks, steps, [1.0] * len(steps)

@@ -2,11 +2,14 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from napari_svcm.core.least_squares import Regression
 from napari_svcm.core.machine.job import Job, Progress
+from napari_svcm.core.mass import Estimate
+from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 from napari_svcm.data.wording import listing
 from napari_svcm.design.hypothesis import Hypothesis
 from napari_svcm.errors import InputError
@@ -145,6 +148,19 @@ def _by_smoothing_again(fit: Fitted, hypothesis: Hypothesis, to_f: np.ndarray, j
         maps = job.memory.zeros((3 if len(contrast.rhs) == 1 else 1, scales, size))
         smoother = fit.smoother("A test", job)
         for scale, estimates in enumerate(smoother.scales(contrast.terms, scales - 1)):
+            pairs = zip(estimates, product(fit.measures.values() or [fit], contrast.terms), strict=True)
+            floored = [_with_floor(estimate, *origin, scale) for estimate, origin in pairs]
             with job.part(0, 1, width=0):
-                maps[:, scale] = contrast.evaluate(smoother, estimates, to_f, job)
+                maps[:, scale] = contrast.evaluate(smoother, floored, to_f, job)
     return (maps[0], maps[1], maps[2]) if len(maps) == 3 else (maps[0], None, None)
+
+
+def _with_floor(estimate: Estimate, fit: Fitted, term: int, scale: int) -> Estimate:
+    """Where the floor does not bind, the variance stays in float64, which nearly collinear terms need."""
+    sd, unfloored_sd = fit.estimates.sd[term, scale], fit.estimates.unfloored_sd
+    if unfloored_sd is None:
+        return estimate
+    held, variance = np.flatnonzero(sd > unfloored_sd[term, scale]), estimate.unfloored.copy()
+    floor = np.square(sd[held].astype(float) / fit.needs_residuals("A test").unit(term)) - LEAST_VARIANCE
+    variance[held] = np.maximum(variance[held], floor)
+    return replace(estimate, variance=variance)
