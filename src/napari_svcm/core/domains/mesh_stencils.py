@@ -25,9 +25,10 @@ def mesh_stencils(
     slots, locations = listed_slots(visit)
     slot_of_vertex = np.where(edges.locations >= 0, slots[edges.locations], tiles * TILE).astype(np.int32)
     unmasked = edges._replace(locations=np.arange(len(edges.locations), dtype=np.int32))
-    members = job.memory.zeros((len(strides), tiles, count, TILE), np.int32)
+    distinct = list(dict.fromkeys(strides))
+    members = job.memory.zeros((len(distinct), tiles, count, TILE), np.int32)
     weights = job.memory.zeros(members.shape)
-    centres, steps = vertices[visit], np.array(strides, float)
+    centres, steps = vertices[visit], np.array(distinct, float)
 
     def work(chunk: slice) -> None:
         disc = Disc.sized(len(slot_of_vertex))
@@ -36,8 +37,8 @@ def mesh_stencils(
     job.map(work, chunks(len(centres), _CHUNK))
     order, offsets = np.arange(tiles, dtype=np.int32), np.zeros(count, np.int32)
     return [
-        Stencil(order, slots, locations, offsets, near.ravel(), weight.ravel())
-        for near, weight in zip(members, weights, strict=True)
+        Stencil(order, slots, locations, offsets, members[at].ravel(), weights[at].ravel())
+        for at in map(distinct.index, strides)
     ]
 
 
@@ -140,8 +141,7 @@ def _lay_out(
                     for other in range(k):
                         if picks[other] == picks[k]:
                             squares[k] = -1
-            if spacing != earlier or strides[step, 1] != strides[step - 1, 1]:
-                _gaussian_weights(squares, strides[step, 1], fitted)
+            _gaussian_weights(squares, strides[step, 1], fitted)
             for k in range(count):
                 members[step, tile, k, lane] = slot_of_vertex[picks[k]]
                 weights[step, tile, k, lane] = fitted[k]
