@@ -1,5 +1,7 @@
 import gzip
 import shutil
+import threading
+import time
 import tracemalloc
 
 import nibabel as nib
@@ -12,7 +14,7 @@ from cohort_files import AFFINE, SHAPE, covariates, restored, save_nifti, stack,
 from PIL import Image
 
 import napari_svcm as svcm
-from napari_svcm.io.images import read_image, write_image
+from napari_svcm.io.images import open_image, read_image, write_image
 
 
 def saver(kind, **header):
@@ -209,7 +211,9 @@ def test_oblique_geometry_is_saved_unchanged_and_unscaled(tmp_path, codes, unit,
     assert after.header.get_xyzt_units()[0] == unit
 
 
-def test_all_bad_files_are_listed_at_once(tmp_path):
+@pytest.mark.parametrize("slow_disk", [False, True])
+def test_all_bad_files_are_listed_at_once(tmp_path, monkeypatch, slow_disk):
+    monkeypatch.setattr("napari_svcm.io.sources._SLOW_SECONDS", 0 if slow_disk else np.inf)
     table, folder = write_cohort(tmp_path), tmp_path / "images"
     (folder / "sub-01.nii.gz").unlink()
     (folder / "sub-03.nii.gz").write_bytes((folder / "sub-03.nii.gz").read_bytes()[:-200])
@@ -219,6 +223,20 @@ def test_all_bad_files_are_listed_at_once(tmp_path):
     with pytest.raises(svcm.InputError, match="5 images cannot be used") as refusal:
         svcm.read_cohort(table)
     assert [f"sub-0{row}" in str(refusal.value) for row in range(1, 9)] == [1, 0, 1, 1, 0, 1, 1, 0]
+
+
+def test_threads_take_over_the_headers_of_a_slow_disk_and_keep_their_order(tmp_path, monkeypatch):
+    table, openers = write_cohort(tmp_path), set()
+    expected = svcm.read_cohort(table).values
+
+    def slowly(path, **options):
+        openers.add(threading.current_thread())
+        time.sleep(0.01)
+        return open_image(path, **options)
+
+    monkeypatch.setattr("napari_svcm.io.sources.open_image", slowly)
+    np.testing.assert_array_equal(svcm.read_cohort(table, threads=2).values, expected)
+    assert openers > {threading.current_thread()}
 
 
 @pytest.mark.parametrize("series", [False, True])
