@@ -181,7 +181,7 @@ class Smoother:
         self, terms: Sequence[int], starts: list[Estimate], last: int, finish: Finish | None
     ) -> Iterator[list[Estimate]]:
         job, weights = self._job, [self.regression.model.weights(term, term) for term in terms]
-        plan = self._over_radii if self._settings.reach is None else self._to_reach
+        plan: Callable[..., _Plan] = self._over_radii if self._settings.reach is None else self._to_reach
         walks, steps, costs = plan(starts, weights, lazy=finish is not None)
         ends = np.cumsum(costs[:last])
         for number, (step, cost, end) in enumerate(zip(steps, costs, ends, strict=False), start=1):

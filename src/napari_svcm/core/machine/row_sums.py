@@ -94,13 +94,13 @@ def _accumulate(_: Any, panel: Any, members: Any, weights: Any, rows: Any, slots
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        *terms, target = _arrays(context, builder, signature, args, 4)
+        source, near, factors, target = _arrays(context, builder, signature, args, 4)
         run = cgutils.unpack_tuple(builder, args[4])
         row, column, count, adding = cgutils.unpack_tuple(builder, args[5])
         for lines in _Lines.each(context, builder, column, count):
             with builder.if_then(builder.icmp_signed("!=", adding, adding.type(0))):
                 lines.begin_with(target, row)
-            lines.write(lines.summed(*terms, run, gaps=True), target, row)
+            lines.write(lines.summed(source, near, factors, run, gaps=True), target, row)
 
     three, four = types.UniTuple(types.intp, 3), types.UniTuple(types.intp, 4)
     return types.void(panel, members, weights, rows, three, four), generate
