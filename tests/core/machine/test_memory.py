@@ -1,11 +1,13 @@
 import gc
+import os
 from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 
-from napari_svcm.core.machine import memory
+from napari_svcm.core.machine import allowance, memory
+from napari_svcm.core.machine.job import Job
 from napari_svcm.core.machine.memory import Memory
 
 pytestmark = pytest.mark.skipif(
@@ -33,14 +35,37 @@ MACHINES = {
 }
 
 
+def control_groups(folder, monkeypatch, own, files):
+    for name, text in {"own": own, **files}.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    monkeypatch.setattr(allowance, "_OWN_GROUPS", folder / "own")
+    monkeypatch.setattr(allowance, "_GROUPS", folder)
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "threads"),
+    [
+        ("0::/\n", {"cpu.max": "250000 100000\n"}, 3),
+        ("0::/a/b\n", {"a/b/cpu.max": "max 100000\n", "a/cpu.max": "50000 100000\n"}, 1),
+        ("0::/\n", {"cpu.max": "9900000 100000\n"}, 16),
+        (
+            "2:cpu,cpuacct:/abc\n",
+            {"cpu/cpu.cfs_quota_us": "200000\n", "cpu/cpu.cfs_period_us": "100000\n"},
+            2,
+        ),
+        ("1:cpu:/\n", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 16),
+    ],
+)
+def test_a_control_group_caps_the_default_threads(tmp_path, monkeypatch, own, files, threads):
+    control_groups(tmp_path, monkeypatch, own, files)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)))
+    assert (Job().threads, Job(threads=20).threads) == (threads, 20)
+
+
 @pytest.mark.parametrize("machine", MACHINES)
 def test_a_control_group_caps_the_default_limit(tmp_path, monkeypatch, machine):
-    own, files = MACHINES[machine]
-    for name, text in {"own": own, **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    control_groups(tmp_path, monkeypatch, *MACHINES[machine])
     monkeypatch.setattr(memory, "_in_ram", {})
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64e9))
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=2e8))

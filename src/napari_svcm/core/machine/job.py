@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from napari_svcm.core.machine.allowance import usable_cores
 from napari_svcm.core.machine.memory import Memory
 from napari_svcm.errors import InputError
 
@@ -51,7 +52,7 @@ class Job:
             raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
         if progress is not None and not callable(progress):
             raise InputError("progress must be a function of (stage, fraction), or None.")
-        self.threads = int(threads or _usable_cores())
+        self.threads = int(threads or usable_cores())
         self.memory = memory if isinstance(memory, Memory) else Memory(memory, scratch)
         self._progress = progress
         self._span, self._subject = _Span(), ""
@@ -172,10 +173,6 @@ def chunks(count: int, size: int, start: int = 0) -> list[slice]:
     """Cut `range(start, count)` into slices of `size`."""
     size = max(size, 1)
     return [slice(first, min(first + size, count)) for first in range(start, count, size)]
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _SerialBlas:

@@ -7,15 +7,14 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
 from functools import cache
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
+from napari_svcm.core.machine.allowance import free_bytes
 from napari_svcm.errors import InputError
 
 GB = 1e9
@@ -24,7 +23,6 @@ _SHARE_OF_FREE = 0.7
 _HOT_SHARE, _COLD_SHARE = 0.65, 0.3
 _TRIM_SHARE = 0.8
 _CACHE_LINE = 64
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # Counted for the whole process, since a cohort and earlier fits outlive the job that made them.
 _in_ram: dict[int, int] = {}
@@ -40,7 +38,7 @@ class Memory:
         self.scratch = Path(scratch or tempfile.gettempdir())
         if not self.scratch.is_dir():
             raise InputError(f"The scratch folder {self.scratch} does not exist.")
-        self.limit = limit * GB if limit else _SHARE_OF_FREE * (_free_bytes() + _bytes_in_ram())
+        self.limit = limit * GB if limit else _SHARE_OF_FREE * (free_bytes() + _bytes_in_ram())
 
     def fits(self, size: int, *, hot: bool = False) -> bool:
         return _bytes_in_ram() + size <= self.limit * (_HOT_SHARE if hot else _COLD_SHARE)
@@ -133,32 +131,3 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray
 
 def _bytes_in_ram() -> int:
     return sum(list(_in_ram.values()))
-
-
-def _free_bytes() -> int:
-    """Free memory, capped by the control group of a container or a SLURM job."""
-    used = psutil.Process().memory_info().rss
-    return min([psutil.virtual_memory().available, *(max(cap - used, 0) for cap in _control_group_caps())])
-
-
-def _control_group_caps() -> Iterator[int]:
-    """Of this process's groups and those above them. A container sees its own group as the root."""
-    for line in _text_of(_OWN_GROUPS).splitlines():
-        controllers, _, own = line.partition(":")[2].partition(":")
-        if not controllers:  # version 2, where a group past memory.high is all but stopped
-            places = [("", "memory.max"), ("", "memory.high")]
-        elif "memory" in controllers.split(","):
-            places = [(mount, "memory.limit_in_bytes") for mount in {"memory", controllers}]
-        else:
-            continue
-        group = Path(own.lstrip("/"))
-        for level, (mount, name) in product((group, *group.parents), places):
-            if (text := _text_of(_GROUPS / mount / level / name).strip()).isdigit():
-                yield int(text)
-
-
-def _text_of(path: Path) -> str:
-    try:
-        return path.read_text() if path.exists() else ""
-    except OSError:
-        return ""
