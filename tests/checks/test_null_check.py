@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from small_cohorts import small_cohort, small_images, small_table
 
@@ -43,6 +44,13 @@ def test_it_shows_repeated_measures_that_were_taken_as_independent():
     assert (
         "too many" not in svcm.null_check(svcm.fit(cohort, "1", steps=0, groups="participant_id"), 30).summary
     )
+
+
+def test_a_covariate_simulated_with_the_same_seed_is_no_obstacle():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"age": 50 + 10 * random.normal(size=30)})
+    fit = svcm.fit(svcm.Cohort.from_arrays(random.normal(size=(30, 20, 20)), table), "age", steps=0)
+    assert svcm.null_check(fit, runs=10, seed=0).rates[:, 0, 0].mean() == pytest.approx(0.05, abs=0.012)
 
 
 def test_refusals_and_cancelling():

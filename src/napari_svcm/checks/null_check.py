@@ -96,10 +96,7 @@ def null_check(
         regression, design.matrix, units, fit.domain, fit.settings, fit.bandwidth, int(seed), fit.floored
     )
     trial = _with_random_column(problem, 0)
-    if (
-        np.linalg.matrix_rank(trial / np.linalg.norm(trial, axis=0)) < trial.shape[1]
-        or len(units) <= trial.shape[1]
-    ):
+    if _lacks_rank(trial) or len(units) <= trial.shape[1]:
         raise InputError(
             "The design leaves no room for one more covariate. It needs more subjects or fewer terms."
         )
@@ -116,8 +113,17 @@ def null_check(
 
 
 def _with_random_column(problem: _Problem, run: int) -> np.ndarray:
-    values = np.random.default_rng([problem.seed, run]).standard_normal(problem.units.max() + 1)
-    return np.column_stack([problem.design, values[problem.units]])
+    random = np.random.default_rng([problem.seed, run])
+    for _ in range(2):  # a simulated covariate may be the very numbers that this seed gives first
+        values = random.standard_normal(problem.units.max() + 1)
+        design = np.column_stack([problem.design, values[problem.units]])
+        if not _lacks_rank(design):
+            break
+    return design
+
+
+def _lacks_rank(design: np.ndarray) -> bool:
+    return bool(np.linalg.matrix_rank(design / np.linalg.norm(design, axis=0)) < design.shape[1])
 
 
 def _rejections(problem: _Problem, run: int, job: Job) -> tuple[np.ndarray, np.ndarray]:
