@@ -29,7 +29,7 @@ def read_sheets(path: Path) -> pd.DataFrame:
             limits.refuse_past(rows, 10 * limits.MAX_SUBJECTS, f"The number of rows of {path}")
             table = reader.read()
         sets = {name: {code: _mended(text) for code, text in each.items()} for name, each in sets.items()}
-        for column in table.select_dtypes(object):
+        for column in table.select_dtypes(exclude=["number", "datetime"]):
             table[column] = table[column].map(_mended)
         pairs = list(zip(table.columns, names, strict=True))
         table = with_labels(table, {column: sets[name] for column, name in pairs if name in sets})
