@@ -6,6 +6,7 @@ Imports and the loading of compiled code are outside every timing, for the peers
 """
 
 import json
+import os
 import resource
 import sys
 import time
@@ -58,8 +59,9 @@ def whole_fit(
     mesh: bool = False,
     reach: float | None = REACH,
     more: str = "",
+    rest: float = 0,
 ) -> dict[str, Any]:
-    """From the files to a map of p-values. `more` is "measure", "covariate" or "gaps"."""
+    """From the files to p-values, after `rest` seconds. `more` is "measure", "covariate" or "gaps"."""
     warm_up(mesh=mesh, reach=reach, local=more in ("covariate", "gaps"))
     if mesh:
         table, images, meshes = surface_cohort(subjects)
@@ -77,13 +79,16 @@ def whole_fit(
     def note(stage: str, _: float) -> None:
         starts.setdefault(stage, time.perf_counter())
 
-    options, start = {"threads": threads, "memory": memory, "progress": note}, time.perf_counter()
+    options = {"threads": threads, "memory": memory, "progress": note}
+    time.sleep(rest)
+    start, computed = time.perf_counter(), os.times().user
     fit = svcm.fit(svcm.read_cohort(table, **inputs, **options), formula, reach=reach, **options)
     note("Stage III", 0)
     largest = np.nanmax(fit.test("age").neglog10p)
     end = time.perf_counter()
     return {
         "seconds": end - start,
+        "computing": os.times().user - computed,
         "stages": dict(zip(starts, np.diff([*starts.values(), end]), strict=True)),
         "locations": int(fit.mask.sum()),
         "largest": float(largest),
@@ -166,6 +171,12 @@ def nilearn_corrections(tfce: bool) -> float:
 def first_compilation() -> float:
     """Needs an empty NUMBA_CACHE_DIR."""
     return seconds(warm_up)
+
+
+def fresh_gigabyte(rest: float) -> list[float]:
+    """The seconds that it takes to fill new memory after a rest, and then again at once."""
+    time.sleep(rest)
+    return [seconds(lambda: np.ones(10**9, np.uint8)) for _ in range(2)]
 
 
 def machine_limit() -> dict[str, float]:

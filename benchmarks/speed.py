@@ -20,6 +20,7 @@ from workload import surface_cohort, volume_cohort
 
 REPEATS = 3
 THREAD_PAIRS = 15  # a fit is short, and a shared machine moves its time by a fifth
+REST = 20  # s: a virtual machine has by then handed its free memory back to its host
 TENFOLD_EDGE = 0.93  # mm: ten times the voxels of 2 mm
 
 
@@ -105,16 +106,24 @@ def main() -> None:
     print("\n" + "; ".join(f"{stage} {part:.2f} s" for stage, part in fit["stages"].items()))
     gains = sorted(one / two for one, two in pairs)
     print(f"Two threads, pair by pair: {' '.join(f'{gain:.2f}' for gain in gains)}")
+    rested, again = measure("fresh_gigabyte", rest=REST)
+    print(f"A fresh gigabyte takes {rested:.2f} s after a rest, and {again:.2f} s when just freed.")
     for name, least in measure("machine_limit").items():
         print(
             f"By {name} alone a permutation needs {least:.3f} s: {least / taken['permutation']:.0%} of ours."
         )
 
 
-def between_workloads(**arguments: Any) -> tuple[Any, float]:
-    """A large fit, and the workload's mean time just before and after: a shared machine's load drifts."""
-    before, large, after = (measure("whole_fit", **each) for each in ({}, arguments, {}))
-    return large, (before["seconds"] + after["seconds"]) / 2
+def beside_workload(name: str, target: float, locations: int | None = None, **arguments: Any) -> None:
+    """A large fit over the workload's just before and after, since a shared machine's load drifts.
+
+    All three begin from rest. Memory that another process has just freed can be a hundred times quicker to
+    take, and there would be enough of it for the workload alone. With `locations`, it is for as many.
+    """
+    before, large, after = (measure("whole_fit", rest=REST, **each) for each in ({}, arguments, {}))
+    share = locations / large["locations"] if locations else 1
+    for kind, label in (("seconds", name), ("computing", "The same in user CPU time")):
+        ratio(label, share * large[kind], "the workload", (before[kind] + after[kind]) / 2, target)
 
 
 def large_cohorts(locations: int) -> None:
@@ -124,13 +133,14 @@ def large_cohorts(locations: int) -> None:
     )
     ratio("`fwe-fast`, 1,000 draws", ours, "nilearn, largest t", theirs, 0.1)
     volume_cohort(174, 1)
-    fine, whole = between_workloads(resolution=1)
-    ratio("1 mm, for as many voxels", fine["seconds"] * locations / fine["locations"], "2 mm", whole, 1.8)
+    beside_workload("1 mm, for as many voxels", 1.8, locations, resolution=1)
     # The finer voxels keep a reach of five, and so the same steps.
-    for subjects, edge, limited in ((1740, 2, (2000, 2)), (174, TENFOLD_EDGE, (174, 1))):
+    for what, subjects, edge, limited in (
+        ("subjects", 1740, 2, (2000, 2)),
+        ("voxels", 174, TENFOLD_EDGE, (174, 1)),
+    ):
         volume_cohort(subjects, edge)
-        large, whole = between_workloads(subjects=subjects, resolution=edge, reach=5 * edge)
-        ratio(f"{subjects:,} subjects x {large['locations']:,}", large["seconds"], "the workload", whole, 12)
+        beside_workload(f"Ten times the {what}", 12, subjects=subjects, resolution=edge, reach=5 * edge)
         volume_cohort(*limited)
         tight = measure("whole_fit", subjects=limited[0], resolution=limited[1], memory=3)
         name = f"{limited[0]:,} subjects at {limited[1]} mm, `memory=3`"
