@@ -11,15 +11,16 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from typing import Any
 
 from measures import seconds
 from workload import surface_cohort, volume_cohort
 
 REPEATS = 3
-THREAD_PAIRS = 15  # a fit is short, and a shared machine moves its time by a fifth
+THREAD_ROUNDS = 15  # a fit is short, and a shared machine moves its time by a fifth
 REST = 20  # s: a virtual machine has by then handed its free memory back to its host
 TENFOLD_EDGE = 0.93  # mm: ten times the voxels of 2 mm
 
@@ -80,10 +81,8 @@ def main() -> None:
         "GB",
         1.5,
     )
-    pairs = [
-        [measure("whole_fit", threads=count)["seconds"] for count in (1, 2)] for _ in range(THREAD_PAIRS)
-    ]
-    one, two = map(median, zip(*pairs, strict=True))
+    rounds = [thread_round() for _ in range(THREAD_ROUNDS)]
+    one, two, apart = map(median, zip(*rounds, strict=True))
     row("Two threads", f"{two:.3g} s", f"one: {one:.3g} s", one / two, "x", 1.7, at_least=True)
     ratio("Two measures, tested jointly", taken["measure"], "one", whole, 2.3)
     ratio("An image as a covariate", taken["covariate"], "none", whole, 2)
@@ -104,14 +103,25 @@ def main() -> None:
         large_cohorts(fit["locations"])
 
     print("\n" + "; ".join(f"{stage} {part:.2f} s" for stage, part in fit["stages"].items()))
-    gains = sorted(one / two for one, two in pairs)
-    print(f"Two threads, pair by pair: {' '.join(f'{gain:.2f}' for gain in gains)}")
+    gains = sorted(one / two for one, two, _ in rounds)
+    print(f"Two threads, round by round: {' '.join(f'{gain:.2f}' for gain in gains)}")
+    print(f"Two processes that share nothing get {2 * one / apart:.2f} times as much done as one.")
     rested, again = measure("fresh_gigabyte", rest=REST)
     print(f"A fresh gigabyte takes {rested:.2f} s after a rest, and {again:.2f} s when just freed.")
     for name, least in measure("machine_limit").items():
         print(
             f"By {name} alone a permutation needs {least:.3f} s: {least / taken['permutation']:.0%} of ours."
         )
+
+
+def thread_round() -> tuple[float, float, float]:
+    """The fit with one thread, with two, and with one beside a second such fit: all that the cores give."""
+
+    def fit(threads: int) -> float:
+        return measure("whole_fit", threads=threads)["seconds"]
+
+    with ThreadPoolExecutor(2) as pool:
+        return fit(1), fit(2), mean(pool.map(fit, (1, 1)))
 
 
 def beside_workload(name: str, target: float, locations: int | None = None, **arguments: Any) -> None:
