@@ -10,6 +10,7 @@ from napari_svcm.core.machine.lanes import allocating_kernel, inlined, inner_ker
 # The vertex itself and six points at the spacing; and between those, six nearer and six further out.
 _SIXTHS, _BETWEEN = (np.exp(1j * np.pi / 3 * (np.arange(6) + turn)) for turn in (0, 0.5))
 _PATTERN = np.concatenate([[0], 0.55 * _BETWEEN, _SIXTHS, np.sqrt(3) * _BETWEEN]).astype(np.complex64)
+_ACROSS, _ALONG = np.pad([_PATTERN.real, _PATTERN.imag], [(0, 0), (0, 1)]).astype(float)  # whole vectors
 _SEARCH = 1.75  # spacings, and one edge more
 _WALKED_FROM = 4  # edges: a search of the whole disc costs the square of the spacing
 _NEAR = 0.25  # squared edges: so close that a second look is not worth its time
@@ -48,44 +49,58 @@ def _squared(point: complex) -> float:
 
 
 @inlined
-def _nearest(points: np.ndarray, found: int, target: complex) -> int:
-    best, least = 0, np.inf
+def _nearest(points: np.ndarray, found: int, spacing: float, least: np.ndarray, nearest: np.ndarray) -> None:
+    """For all of the pattern at once, so that it vectorises."""
+    least[:] = np.inf
     for at in range(found):
-        squared = _squared(points[at] - target)
-        if squared < least:
-            best, least = at, squared
-    return best
+        x, y = points[at].real, points[at].imag
+        for k in range(len(_ACROSS)):
+            squared = (x - spacing * _ACROSS[k]) ** 2 + (y - spacing * _ALONG[k]) ** 2
+            nearest[k] = at if squared < least[k] else nearest[k]
+            least[k] = squared if squared < least[k] else least[k]
+
+
+@inlined
+def _way(vertex: int, aim: complex, edges: Edges) -> tuple[int, int]:
+    """The edges that lead nearer to `aim`, a point in this vertex's plane; -1 for none.
+
+    Where no one edge does, two are tried: a thin triangle can be in the way.
+    """
+    starts, ends, steps, turns = edges.starts, edges.ends, edges.steps, edges.turns
+    begin, end = starts[np.uint64(vertex)], starts[np.uint64(vertex + 1)]
+    least, first, second = 0.999 * _squared(aim), -1, -1
+    for edge in range(begin, end):
+        gap = _squared(aim - steps[np.uint64(edge)])
+        least, first = (gap, edge) if gap < least else (least, first)
+    for edge in range(begin, end if first < 0 and least > _NEAR else 0):
+        left = (aim - steps[edge]) * turns[edge].conjugate()
+        for onward in range(starts[ends[edge]], starts[ends[edge] + 1]):
+            gap = _squared(left - steps[np.uint64(onward)])
+            if gap < least:
+                least, first, second = gap, edge, onward
+    return first, second
 
 
 @inner_kernel
-def _walk(
-    vertex: int, point: complex, frame: complex, target: complex, edges: Edges
-) -> tuple[int, complex, complex]:
-    """Go on from a vertex that lies at `point`, unrolling the way, until none nearby is nearer to `target`.
+def _walk(vertices: np.ndarray, points: np.ndarray, frames: np.ndarray, spacing: float, edges: Edges) -> None:
+    """Move each vertex on towards its place in the pattern, unrolling the way, until none nearby is nearer.
 
-    Where no edge leads nearer, two are tried: a thin triangle can be in the way.
+    They take turns, since one walk's moves wait on each other.
     """
-    starts, ends, steps, turns = edges.starts, edges.ends, edges.steps, edges.turns
+    moving = (1 << len(vertices)) - 1
     for _ in range(_MOST_MOVES):
-        aim = (target - point) * frame.conjugate()  # in this vertex's own plane
-        least = 0.999 * _squared(aim)
-        first = second = -1
-        for edge in range(starts[vertex], starts[vertex + 1]):
-            gap = _squared(aim - steps[edge])
-            if gap < least:
-                least, first = gap, edge
-        for edge in range(starts[vertex], starts[vertex + 1] if first < 0 and least > _NEAR else 0):
-            left = (aim - steps[edge]) * turns[edge].conjugate()
-            for onward in range(starts[ends[edge]], starts[ends[edge] + 1]):
-                gap = _squared(left - steps[onward])
-                if gap < least:
-                    least, first, second = gap, edge, onward
-        if first < 0:
-            break
-        vertex, point, frame = ends[first], point + frame * steps[first], frame * turns[first]
-        if second >= 0:
-            vertex, point, frame = ends[second], point + frame * steps[second], frame * turns[second]
-    return vertex, point, frame
+        for k in range(len(vertices)):
+            if moving >> k & 1:
+                aim = (spacing * _PATTERN[k] - points[k]) * frames[k].conjugate()
+                way = _way(vertices[k], aim, edges)
+                for edge in way:
+                    if edge >= 0:
+                        vertices[k] = edges.ends[edge]
+                        points[k] += frames[k] * edges.steps[edge]
+                        frames[k] *= edges.turns[edge]
+                moving ^= (way[0] < 0) << k
+        if not moving:
+            return
 
 
 @inlined
@@ -121,6 +136,7 @@ def _lay_out(
     count = len(_PATTERN)
     picks, squares, fitted = np.zeros(count, np.int64), np.zeros(count), np.zeros(count)
     points, frames = np.zeros(count, np.complex128), np.zeros(count, np.complex128)
+    least, nearest = np.zeros(len(_ACROSS)), np.zeros(len(_ACROSS), np.int64)
     for at in range(len(centres)):
         tile, lane = divmod(first_slot + at, TILE)
         for step in range(len(strides)):
@@ -128,15 +144,15 @@ def _lay_out(
             if spacing != earlier:
                 if spacing < _WALKED_FROM:
                     found = unroll(centres[at], _SEARCH * spacing + 1, 0.5, edges, disc)
+                    _nearest(disc.points, found, spacing, least, nearest)
+                else:
+                    if earlier < _WALKED_FROM:
+                        picks[:], points[:], frames[:] = centres[at], 0, 1
+                    _walk(picks, points, frames, spacing, edges)
                 for k in range(count):
-                    target = spacing * _PATTERN[k]
                     if spacing < _WALKED_FROM:
-                        nearest = _nearest(disc.points, found, target)
-                        picks[k], squares[k] = disc.members[nearest], disc.distances[nearest] ** 2
+                        picks[k], squares[k] = disc.members[nearest[k]], disc.distances[nearest[k]] ** 2
                     else:
-                        if earlier < _WALKED_FROM:
-                            picks[k], points[k], frames[k] = centres[at], 0, 1
-                        picks[k], points[k], frames[k] = _walk(picks[k], points[k], frames[k], target, edges)
                         squares[k] = _squared(points[k])
                     for other in range(k):
                         if picks[other] == picks[k]:
