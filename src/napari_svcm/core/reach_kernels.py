@@ -33,6 +33,7 @@ from napari_svcm.core.machine.row_sums import MOST_LINES, next_row
 from napari_svcm.core.mass_kernels import LEAST_VARIANCE
 
 _GLIMPSE = 32  # subjects summed before a location is judged against the bound
+_REMEMBERED = 2048  # rows: about as many as the second cache holds, and a power of two
 
 
 class Before(NamedTuple):
@@ -62,12 +63,14 @@ class Room(NamedTuple):
     gaps: np.ndarray  # B(m) - B(d)
     weights: np.ndarray  # w; or with `carry`, the factors of U(m)
     shifts: np.ndarray  # by lane: first c C_n V(d), then B' - B(d)
+    fetched: np.ndarray  # on a mesh, the slots whose rows were lately asked for, each at its low bits
 
     @classmethod
     def sized(cls, stencil: Stencil) -> "Room":
         block = aligned(((3 * len(stencil.offsets) + 1) * TILE,))
         members, differences, weights = block[:-TILE].reshape(3, -1)
-        return cls(members.view(np.int32), differences, weights, block[-TILE:])
+        fetched = np.zeros(_REMEMBERED if stencil.members.size else 0, np.int32)
+        return cls(members.view(np.int32), differences, weights, block[-TILE:], fetched)
 
 
 @inner_kernel
@@ -76,7 +79,7 @@ def _weigh(first: int, before: Before, carry: bool, room: Room) -> None:
     (_, _, locations, offsets, listed, closeness), beta, raw_variance, variance, similarity_scale, squared = (
         before
     )
-    members, differences, weights, shifts = room
+    members, differences, weights, shifts, _ = room
     end = len(offsets) * TILE
     for lane in range(TILE):
         shifts[lane] = (
@@ -127,6 +130,20 @@ def _fetch(panel: np.ndarray, row: int, count: int) -> None:
         prefetch(panel, row * panel.shape[1] + column)
 
 
+@inlined
+def _fetch_ahead(panel: np.ndarray, count: int, turn: int, stencil: Stencil, fetched: np.ndarray) -> None:
+    """Ask for one slot's share of the rows that its tile needs, and that no recent tile has read."""
+    neighbours = len(stencil.offsets)
+    if not fetched.size:
+        _fetch(panel, stencil.locations[np.uint64(turn + stencil.offsets[-1])], count)
+    for entry in range(turn * neighbours, (turn + 1) * neighbours if fetched.size else 0):
+        slot = stencil.members[np.uint64(entry)]
+        place = np.uint64(slot & (_REMEMBERED - 1))
+        if fetched[place] != slot:
+            fetched[place] = slot
+            _fetch(panel, stencil.locations[np.uint64(slot)], count)
+
+
 @kernel
 def sweep(
     tiles: np.ndarray,
@@ -155,7 +172,7 @@ def sweep(
         lane = -stride
         for turn in range(coming, coming + TILE):
             lane = lane + stride if lane + stride < TILE else (lane + stride) % stride + 1
-            _fetch(panel, locations[np.uint64(turn + offsets[-1])], glimpse)  # no earlier tile has read it
+            _fetch_ahead(panel, glimpse, turn, before.stencil, room.fetched)
             if sums.products.size:
                 _fetch(source, locations[np.uint64(turn)], width)
             slot = np.uint64(first + lane)
